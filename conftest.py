@@ -1,0 +1,33 @@
+import matplotlib
+import pytest
+from hypothesis import settings
+
+matplotlib.use("agg")
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def sir():
+    import epiuq as eq
+
+    return eq.Model(
+        equations={"S": "-beta*S*I/N", "I": "beta*S*I/N - gamma*I"},
+        parameters={"beta": 1.7, "gamma": 0.5, "N": 763, "I0": 1},
+        initial={"S": "N - I0", "I": "I0"},
+        outputs={"R": "N - S - I"},
+    )
+
+
+@pytest.fixture(autouse=True)
+def _docstring_names(doctest_namespace, sir):
+    """Examples in docstrings may use `eq`, `np`, `pd`, `stats` and the README's model `sir`."""
+    import epiuq as eq
+    import matplotlib.pyplot as plt
+    import numpy as np
+    import pandas as pd
+    from scipy import stats
+
+    doctest_namespace.update(eq=eq, np=np, pd=pd, stats=stats, sir=sir)
+    yield
+    plt.close("all")

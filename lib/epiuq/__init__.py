@@ -1,0 +1,53 @@
+"""Write a compartmental model once; get every way of treating its uncertainty from that one declaration.
+
+Names load on first use, so that `import epiuq` and `epiuq --help` are immediate.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from epiuq.checks import InputError as InputError
+    from epiuq.checks import TrustWarning as TrustWarning
+    from epiuq.model.core import Flow as Flow
+    from epiuq.model.core import Model as Model
+    from epiuq.model.files import load_model as load_model
+    from epiuq.propagation.deterministic import solve as solve
+    from epiuq.propagation.equilibria import Equilibrium as Equilibrium
+    from epiuq.propagation.equilibria import equilibria as equilibria
+    from epiuq.propagation.monte_carlo import monte_carlo as monte_carlo
+    from epiuq.propagation.reproduction import reproduction_number as reproduction_number
+    from epiuq.resources import bundled as bundled
+    from epiuq.results.display import Display as Display
+    from epiuq.results.forecast import Forecast as Forecast
+    from epiuq.sliders import explore as explore
+
+__version__ = "0.1.0"
+
+_HOMES = {
+    "InputError": "checks",
+    "TrustWarning": "checks",
+    "Flow": "model.core",
+    "Model": "model.core",
+    "load_model": "model.files",
+    "solve": "propagation.deterministic",
+    "Equilibrium": "propagation.equilibria",
+    "equilibria": "propagation.equilibria",
+    "monte_carlo": "propagation.monte_carlo",
+    "reproduction_number": "propagation.reproduction",
+    "bundled": "resources",
+    "Display": "results.display",
+    "Forecast": "results.forecast",
+    "explore": "sliders",
+}
+__all__ = [*_HOMES]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'epiuq' has no attribute {name!r}")
+    return getattr(importlib.import_module(f"epiuq.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

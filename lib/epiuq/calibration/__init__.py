@@ -1,0 +1,1 @@
+"""Inverse problems: what data say about a model's parameters."""

@@ -1,0 +1,1 @@
+"""From sympy expressions to machine code, and the loops that call it."""

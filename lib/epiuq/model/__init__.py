@@ -1,0 +1,1 @@
+"""Models as symbols: parsing, the declaration, its file format and its typesetting."""

@@ -1,0 +1,202 @@
+"""Text to sympy by recursive descent. Nothing here evaluates text as code."""
+
+import math
+import numbers
+import re
+from collections.abc import Callable, Collection
+from typing import Any
+
+import sympy as sp
+from sympy.core.function import AppliedUndef
+from sympy.logic.boolalg import BooleanAtom, BooleanFunction
+
+from epiuq.checks import InputError, as_number, quoted, suggestion
+from epiuq.model.algebra import COMPARISONS, ELEMENTARY, MAX_DEPTH, build
+
+MAX_LENGTH = 10_000
+NAME = re.compile(r"[^\W\d]\w*")
+RESERVED = ("t", "if", "else", "and", "or", "not", "True")
+_NUMBER = re.compile(r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
+_TOKEN = re.compile(rf"{_NUMBER.pattern}|{NAME.pattern}|\*\*|[<>=!]=|\S")
+_SPELLINGS = {"**": "^", "&": "and", "|": "or", "−": "-", "·": "*", "×": "*", "≤": "<=", "≥": ">="}
+_FUNCTIONS: dict[str, Any] = {function.__name__: function for function in ELEMENTARY} | {
+    "ln": sp.log,
+    "sqrt": lambda x: sp.sqrt(x),
+    "abs": sp.Abs,
+    "min": sp.Min,
+    "max": sp.Max,
+    "mod": sp.Mod,
+    "heaviside": sp.Heaviside,
+}
+
+
+def parse(source: Any, names: Collection[str]) -> sp.Expr:
+    """An expression from text, a number or a sympy expression, whose symbols must be among `names`."""
+    if isinstance(source, str):
+        return _Parser(source, names).whole()
+    if isinstance(source, sp.Expr):
+        of_time = [f for f in source.atoms(AppliedUndef) if [str(a) for a in f.args] == ["t"]]
+        source = source.xreplace({f: sp.Symbol(f.name) for f in of_time})
+        return source.xreplace({symbol: _symbol(symbol.name, names) for symbol in source.free_symbols})
+    if isinstance(source, numbers.Real):
+        value = as_number(source, "it")
+        return sp.Integer(int(value)) if isinstance(source, numbers.Integral) else sp.Float(value)
+    raise InputError("expected text, a number or a sympy expression")
+
+
+def _symbol(name: str, names: Collection[str]) -> sp.Expr:
+    if name in names:
+        return sp.Symbol(name)
+    if name in ("pi", "π"):
+        return sp.pi
+    raise InputError(f"unknown symbol {quoted(name)}. {suggestion(name, names)}")
+
+
+def _is_condition(value: Any) -> bool:
+    return isinstance(value, sp.core.relational.Relational | BooleanFunction | BooleanAtom)
+
+
+def _number(value: Any) -> sp.Expr:
+    """A condition counts as 1 where it holds and 0 elsewhere."""
+    return sp.Piecewise((1, value), (0, True)) if _is_condition(value) else value
+
+
+def _condition(value: Any) -> Any:
+    if not _is_condition(value):
+        raise InputError(f"{quoted(value)} is not a condition such as t < 20")
+    return value
+
+
+class _Parser:
+    """One method for each level of precedence, loosest first."""
+
+    def __init__(self, text: str, names: Collection[str]) -> None:
+        if len(text) > MAX_LENGTH:
+            raise InputError(f"it is longer than {MAX_LENGTH:,} characters")
+        self.tokens = [_SPELLINGS.get(token, token) for token in reversed(_TOKEN.findall(text))]
+        self.names = names
+        self.depth = 0
+
+    def take(self, *choices: str) -> str | None:
+        return self.tokens.pop() if self.tokens and self.tokens[-1] in choices else None
+
+    def expect(self, token: str) -> None:
+        if not self.take(token):
+            raise InputError(f"expected {token!r} {self.place()}")
+
+    def place(self) -> str:
+        return f"before {quoted(self.tokens[-1])}" if self.tokens else "at the end"
+
+    def nested(self, rule: Callable[[], Any]) -> Any:
+        self.depth += 1
+        if self.depth > MAX_DEPTH:
+            raise InputError(f"it is nested more than {MAX_DEPTH} levels deep")
+        value = rule()
+        self.depth -= 1
+        return value
+
+    def several(self, rule: Callable[[], Any], separator: str) -> list[Any]:
+        values = [rule()]
+        while self.take(separator):
+            values.append(rule())
+        return values
+
+    def whole(self) -> sp.Expr:
+        value = self.choice()
+        if self.tokens:
+            raise InputError(f"expected an operator such as * {self.place()}")
+        return _number(value)
+
+    def choice(self) -> Any:
+        value = self.either()
+        if not self.take("if"):
+            return value
+        condition = _condition(self.either())
+        self.expect("else")
+        return build(sp.Piecewise, (_number(value), condition), (_number(self.nested(self.choice)), True))
+
+    def either(self) -> Any:
+        values = self.several(self.both, "or")
+        return build(sp.Or, *map(_condition, values)) if values[1:] else values[0]
+
+    def both(self) -> Any:
+        values = self.several(self.comparison, "and")
+        return build(sp.And, *map(_condition, values)) if values[1:] else values[0]
+
+    def comparison(self) -> Any:
+        if self.take("not"):
+            return build(sp.Not, _condition(self.nested(self.comparison)))
+        left, links = self.sum(), []
+        while sign := self.take(*COMPARISONS):
+            right = self.sum()
+            links.append(build(COMPARISONS[sign], _number(left), _number(right)))
+            left = right
+        return build(sp.And, *links) if links else left
+
+    def sum(self) -> Any:
+        terms = [self.product()]
+        while sign := self.take("+", "-"):
+            terms.append(_number(self.product()) * (1 if sign == "+" else -1))
+        return build(sp.Add, *map(_number, terms)) if terms[1:] else terms[0]
+
+    def product(self) -> Any:
+        factors = [self.power()]
+        while sign := self.take("*", "/"):
+            factor = _number(self.power())
+            factors.append(factor if sign == "*" else build(sp.Pow, factor, sp.S.NegativeOne))
+        return build(sp.Mul, *map(_number, factors)) if factors[1:] else factors[0]
+
+    def power(self) -> Any:
+        if sign := self.take("+", "-"):
+            return _number(self.nested(self.power)) * (1 if sign == "+" else -1)
+        base = self.atom()
+        if not self.take("^"):
+            return base
+        exponent = _number(self.nested(self.power))
+        whole = exponent.is_Float and float(exponent).is_integer()  # x^2.0 is still a polynomial
+        return build(sp.Pow, _number(base), sp.Integer(exponent) if whole else exponent)
+
+    def atom(self) -> Any:
+        if self.take("("):
+            value = self.nested(self.choice)
+            self.expect(")")
+            return value
+        if self.take("True"):
+            return sp.true
+        if self.tokens and _NUMBER.fullmatch(self.tokens[-1]):
+            token = self.tokens.pop()
+            if len(token) > 100 or math.isinf(float(token)):
+                raise InputError("a number in it is out of range")
+            return sp.Integer(int(token)) if token.isdecimal() else sp.Float(float(token))
+        if not self.tokens or not NAME.fullmatch(self.tokens[-1]):
+            raise InputError(f"expected a number or a name {self.place()}")
+        name = self.tokens.pop()
+        return self.nested(lambda: self.call(name)) if self.take("(") else _symbol(name, self.names)
+
+    def call(self, name: str) -> Any:
+        if name.lower() == "piecewise":
+            pieces = self.several(self.piece, ",")
+            if pieces[-1][1] is not sp.true:
+                raise InputError("the last piece of Piecewise must have the condition True")
+            value = build(sp.Piecewise, *pieces)
+        elif name.lower() in _FUNCTIONS:
+            value = build(_FUNCTIONS[name.lower()], *map(_number, self.several(self.choice, ",")))
+        elif name in self.names and self.tokens[-2:] == [")", "t"]:  # S(t) is S
+            self.tokens.pop()
+            value = sp.Symbol(name)
+        elif name in self.names:
+            raise InputError(f"{name} is not a function; for a product write {name}*(...)")
+        else:
+            raise InputError(
+                f"unknown function {quoted(name)}. {suggestion(name, [*_FUNCTIONS, 'Piecewise'])}"
+            )
+        self.expect(")")
+        return value
+
+    def piece(self) -> tuple[Any, Any]:
+        self.expect("(")
+        value = _number(self.choice())
+        self.expect(",")
+        condition = _condition(self.choice())
+        self.expect(")")
+        return value, condition

@@ -1,0 +1,1 @@
+"""Forecasts of overweight and obesity from a survey series."""

@@ -1,0 +1,1 @@
+"""Forward problems: what a model, with its uncertainty, implies."""

@@ -1,0 +1,1 @@
+"""Wiener-Hermite expansion with perturbation (WHEP)."""

@@ -1,0 +1,110 @@
+"""Live exploration in Jupyter."""
+
+import html
+import io
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import ipywidgets as widgets
+import numpy as np
+from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
+from scipy import stats
+
+from epiuq.checks import InputError, as_number, as_times, check_choice, collect_warnings
+from epiuq.compiled.ode import dynamics
+from epiuq.model.core import Model, check_model
+from epiuq.propagation.monte_carlo import monte_carlo
+from epiuq.results.forecast import Forecast
+
+
+class Explorer(widgets.HBox):
+    """Sliders beside a plot. `.values` and `.spreads` hold the sliders by name, `.forecast` what is drawn."""
+
+    forecast: Forecast | None = None
+
+    def __init__(
+        self, model: Model, ranges: dict[str, tuple[float, float, float]], spread: float, **run: Any
+    ) -> None:
+        self._model, self._variables, self._run = model, run.pop("variables"), run
+        self._picture = widgets.Image(format="png", layout={"max_width": "100%"})
+        self._notes = widgets.HTML()
+        self.values, self.spreads = {}, {}
+        controls = []
+        for name, (low, value, high) in ranges.items():
+            step = (high - low) / 200
+            self.values[name] = widgets.FloatSlider(
+                value, min=low, max=high, step=step, description=name, readout_format=".3g"
+            )
+            self.spreads[name] = widgets.FloatSlider(
+                spread, min=0, max=1, step=0.01, description="±", readout_format=".0%"
+            )
+            controls += [self.values[name], self.spreads[name]]
+        for slider in controls:
+            slider.continuous_update = False
+            slider.observe(self._redraw, "value")
+        panel = widgets.VBox(controls, layout={"flex": "0 0 auto"})
+        super().__init__(
+            [panel, widgets.VBox([self._picture, self._notes])], layout={"flex_flow": "row wrap"}
+        )
+        self._redraw()
+
+    def _redraw(self, change: Any = None) -> None:
+        random = {}
+        for name, slider in self.values.items():
+            # Never quite zero, so that the same compiled path serves every position of the sliders.
+            reach = max(abs(slider.value) * self.spreads[name].value, 1e-300)
+            random[name] = stats.uniform(slider.value - reach, 2 * reach)
+        with collect_warnings() as notes:
+            try:
+                self.forecast = monte_carlo(self._model, random=random, sampling="sobol", **self._run)
+            except InputError as error:
+                self.forecast = None
+                notes.append(str(error))
+        figure, picture = Figure(figsize=(6, 3.6), dpi=90, layout="none"), io.BytesIO()
+        figure.subplots_adjust(left=0.11, right=0.97, bottom=0.14, top=0.97)
+        if self.forecast:
+            self.forecast.plot(self._variables, figure.subplots())
+        figure.savefig(picture, format="png")
+        self._picture.value = picture.getvalue()
+        self._notes.value = "<br>".join(map(html.escape, notes))
+
+    def __repr__(self) -> str:
+        return f"Sliders for {', '.join(self.values)}: run this cell in JupyterLab to use them."
+
+
+def explore(
+    model: Model,
+    times: ArrayLike,
+    parameters: Sequence[str] | Mapping[str, tuple[float, float]] | None = None,
+    variables: Sequence[str] | None = None,
+    *,
+    spread: float = 0.1,
+    samples: int = 512,
+    seed: int = 1,
+    dt: float | None = None,
+) -> Explorer:
+    """Sliders for parameters and their uncertainty, with the mean and 95% band redrawn as they move.
+
+    Each parameter is uniform within ± its spread. `parameters` names them, or maps them to slider
+    ranges; by default a slider runs from zero to twice the model's value.
+
+    >>> eq.explore(sir, range(15), ["beta", "gamma"], variables=["I"])
+    Sliders for beta, gamma: run this cell in JupyterLab to use them.
+    """
+    check_model(model)
+    starts = dynamics(model.system()).start(model.input_values()[:, 0])
+    current = dict(model.parameters) | dict(zip(model.states, starts))
+    chosen = (
+        [parameters] if isinstance(parameters, str) else parameters or list(model.parameters) or model.states
+    )
+    ranges = {}
+    for name in chosen:
+        check_choice(name, current, "parameter or state")
+        ends = chosen[name] if isinstance(chosen, Mapping) else (0, 2 * current[name] or 1)
+        low, high = sorted(as_number(end, f"the range of {name}") for end in ends)
+        ranges[name] = low, float(np.clip(current[name], low, high)), high
+    times = as_times(times)
+    return Explorer(
+        model, ranges, spread, times=times, variables=variables, samples=samples, seed=seed, dt=dt
+    )

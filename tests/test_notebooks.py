@@ -1,0 +1,88 @@
+import json
+import subprocess
+import sys
+
+import epiuq as eq
+import nbformat
+import pandas as pd
+import papermill
+import pytest
+from epiuq.cli import main
+from epiuq.compendium.claims import COLUMNS, Paper, VerdictChanged, published
+from epiuq.compendium.runner import _OwnKernel, find_notebooks
+
+NOTEBOOKS = find_notebooks([])
+OTHER_PARAMETERS = {
+    "00": {"seed": 2, "largest": 4096},
+    "01": {"seed": 2, "samples": 2000},
+    "02": {"seed": 2, "samples": 20_000},
+    "03": {"seed": 2, "samples": 4096},
+    "04": {"seed": 2, "draws": 3000},
+    "05": {"seed": 2, "surveys": 8},
+    "06": {"seed": 2, "until": 2030, "holdout": 2},
+    "07": {"seed": 2, "draws": 2000},
+}
+
+
+@pytest.mark.parametrize("notebook", NOTEBOOKS, ids=lambda path: path.stem)
+def test_a_notebook_runs_with_other_parameters(notebook, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    options = [str(part) for pair in OTHER_PARAMETERS[notebook.stem[:2]].items() for part in ("-p", *pair)]
+    assert main(["reproduce", notebook.stem, "--out", "año 1", *options]) == 0
+    out = tmp_path / "año 1"
+    assert any("seed = 2" in cell.source for cell in nbformat.read(out / notebook.name, 4).cells)
+    made = {path.name for path in out.glob("figures/*")}
+    assert made and made == {path.name for path in eq.bundled("figures").glob(f"{notebook.stem[3:]}_*")}
+    if eq.bundled("data", "published", f"{notebook.stem[3:]}.csv").exists():
+        claims = pd.read_csv(out / "claims.csv")
+        assert list(claims) == COLUMNS and list(claims["claim"]) == list(published(notebook.stem[3:]).index)
+        assert claims.query("verdict == 'differs'")["note"].notna().all()
+
+
+@pytest.mark.parametrize("notebook", NOTEBOOKS, ids=lambda path: path.stem)
+def test_a_committed_notebook_is_executed_and_portable(notebook):
+    stored = nbformat.read(notebook, 4)
+    code = [cell for cell in stored.cells if cell.cell_type == "code"]
+    assert stored.metadata.kernelspec.name == "python3"
+    assert [cell.execution_count for cell in code] == list(range(1, len(code) + 1))
+    assert [cell.metadata.get("tags") for cell in code] == [["parameters"]] + [None] * (len(code) - 1)
+    assert "site-packages" not in notebook.read_text() and "ipykernel_" not in notebook.read_text()
+
+
+def test_an_unknown_parameter_is_an_error(tmp_path, capsys):
+    assert main(["reproduce", "01", "--out", str(tmp_path / "out"), "-p", "sample", "5"]) == 2
+    assert "Did you mean 'samples'" in capsys.readouterr().err
+    assert not (tmp_path / "out").exists()
+    with pytest.raises(papermill.PapermillExecutionError, match="Did you mean 'samples'"):
+        papermill.execute_notebook(
+            find_notebooks(["01"])[0], None, {"sample": 5}, kernel_manager_class=_OwnKernel
+        )
+
+
+def test_a_failing_notebook_leaves_earlier_results_alone(tmp_path, capsys):
+    (earlier := tmp_path / "01_gonzalez_2008.ipynb").write_text("earlier")
+    assert main(["reproduce", "01", "--out", str(tmp_path), "-p", "samples", "-3"]) == 1
+    assert "samples must be" in capsys.readouterr().err
+    assert list(tmp_path.iterdir()) == [earlier] and earlier.read_text() == "earlier"
+
+
+def test_nbval_fails_on_a_changed_number(tmp_path):
+    notebook = json.loads(find_notebooks(["01"])[0].read_text())
+    last = next(i for i, cell in enumerate(notebook["cells"]) if "R0 = 3.4047" in str(cell.get("outputs")))
+    text = json.dumps(notebook | {"cells": notebook["cells"][: last + 1]})
+    (tmp_path / "changed.ipynb").write_text(text.replace("R0 = 3.4047", "R0 = 3.4048"))
+    command = [sys.executable, "-m", "pytest", "-q", "--nbval", "--nbval-current-env", "changed.ipynb"]
+    report = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True).stdout
+    assert "1 failed" in report and "3.4048" in report
+
+
+def test_a_changed_verdict_fails():
+    paper = Paper("gonzalez_2008")
+    with pytest.raises(VerdictChanged, match="never computed"):
+        paper.claims()
+    for claim, row in published("gonzalez_2008").iterrows():
+        paper.check(claim, paper[claim] + (row["verdict"] == "differs"))
+    assert len(paper.claims()) == len(published("gonzalez_2008"))
+    paper.check("Table 4: endemic N", 0.295)
+    with pytest.raises(VerdictChanged, match="endemic N"):
+        paper.claims()

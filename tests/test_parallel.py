@@ -1,0 +1,67 @@
+import multiprocessing
+import os
+import signal
+import subprocess
+import sys
+import threading
+import time
+from concurrent.futures import ProcessPoolExecutor
+
+import distributed
+import epiuq as eq
+import pytest
+from scipy import stats
+
+
+def simulate(executor=None, **options):
+    model = eq.load_model("valencia_children").perturb("beta", 0.01)
+    options = {"samples": 2000, "seed": 1, "dt": 0.1, "executor": executor} | options
+    return eq.monte_carlo(model, [100, 572], {"L0": stats.uniform(0.1, 0.2)}, **options).to_dataframe()
+
+
+@pytest.fixture
+def client():
+    options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1, "silence_logs": 50}
+    with (
+        distributed.LocalCluster(n_workers=2, processes=True, **options) as cluster,
+        distributed.Client(cluster) as client,
+    ):
+        yield client
+
+
+def test_processes_give_the_same_result():
+    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+        assert simulate(pool).equals(simulate())
+        assert simulate(pool, keep_paths=False).equals(simulate(keep_paths=False))
+
+
+def test_dask_gives_the_same_result_when_a_worker_is_lost(client):
+    assert simulate(client).equals(simulate())
+    address, victim = next(iter(client.run(os.getpid).items()))
+    killed = threading.Event()
+
+    def kill_while_busy():
+        for _ in range(3000):
+            if client.processing().get(address):
+                os.kill(victim, signal.SIGKILL)
+                return killed.set()
+            time.sleep(0.01)
+        return None
+
+    threading.Thread(target=kill_while_busy, daemon=True).start()
+    result = simulate(client, samples=100_000)
+    assert killed.is_set()
+    assert result.equals(simulate(samples=100_000))
+
+
+def test_an_interrupt_stops_hours_of_work():
+    script = """
+import signal, threading, epiuq as eq
+signal.signal(signal.SIGINT, signal.default_int_handler)
+model = eq.load_model("valencia_children").perturb("beta", 0.01)
+eq.monte_carlo(model, [572], samples=64, keep_paths=False)
+threading.Timer(3, signal.pthread_kill, [threading.main_thread().ident, signal.SIGINT]).start()
+eq.monte_carlo(model, [572], samples=10**8, dt=0.0005)
+"""
+    ended = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, timeout=120)
+    assert "KeyboardInterrupt" in ended.stderr
