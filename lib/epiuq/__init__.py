@@ -7,6 +7,10 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from epiuq import errors as errors
+    from epiuq.calibration.bayes import posterior as posterior
+    from epiuq.calibration.regression import fit as fit
+    from epiuq.calibration.sde import fit_sde as fit_sde
     from epiuq.checks import InputError as InputError
     from epiuq.checks import TrustWarning as TrustWarning
     from epiuq.model.core import Flow as Flow
@@ -21,10 +25,14 @@ if TYPE_CHECKING:
     from epiuq.results.display import Display as Display
     from epiuq.results.forecast import Forecast as Forecast
     from epiuq.sliders import explore as explore
+    from epiuq.tables.table import read_table as read_table
 
 __version__ = "0.1.0"
 
 _HOMES = {
+    "posterior": "calibration.bayes",
+    "fit": "calibration.regression",
+    "fit_sde": "calibration.sde",
     "InputError": "checks",
     "TrustWarning": "checks",
     "Flow": "model.core",
@@ -39,11 +47,14 @@ _HOMES = {
     "Display": "results.display",
     "Forecast": "results.forecast",
     "explore": "sliders",
+    "read_table": "tables.table",
 }
-__all__ = [*_HOMES]
+__all__ = [*_HOMES, "errors"]
 
 
 def __getattr__(name: str) -> Any:
+    if name == "errors":
+        return importlib.import_module("epiuq.errors")
     if name not in _HOMES:
         raise AttributeError(f"module 'epiuq' has no attribute {name!r}")
     return getattr(importlib.import_module(f"epiuq.{_HOMES[name]}"), name)

@@ -61,10 +61,10 @@ class Explorer(widgets.HBox):
             except InputError as error:
                 self.forecast = None
                 notes.append(str(error))
-        figure, picture = Figure(figsize=(6, 3.6), dpi=90, layout="none"), io.BytesIO()
-        figure.subplots_adjust(left=0.11, right=0.97, bottom=0.14, top=0.97)
+        figure, picture = Figure(figsize=(6, 3.6), dpi=90), io.BytesIO()
+        figure.set_layout_engine("none")  # fixed margins draw twice as fast
         if self.forecast:
-            self.forecast.plot(self._variables, figure.subplots())
+            self.forecast.plot(self._variables, figure.add_axes((0.11, 0.14, 0.86, 0.83)))
         figure.savefig(picture, format="png")
         self._picture.value = picture.getvalue()
         self._notes.value = "<br>".join(map(html.escape, notes))

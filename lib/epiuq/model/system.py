@@ -57,17 +57,23 @@ def with_sensitivities(system: System, inputs: tuple[sp.Symbol, ...]) -> System:
     return System((*system.states, *slopes), system.inputs, *parts)
 
 
+def covariance_symbols(size: int) -> sp.Matrix:
+    return sp.Matrix(size, size, lambda i, j: sp.Symbol(f"P[{min(i, j)},{max(i, j)}]"))
+
+
+def upper_triangle(matrix: sp.Matrix) -> Expressions:
+    """By rows, which is how compiled filters store a covariance."""
+    return tuple(matrix[i, j] for i in range(matrix.rows) for j in range(i, matrix.rows))
+
+
 @functools.lru_cache(maxsize=64)
 def with_covariance(system: System) -> System:
-    """Add the linear noise approximation P' = J P + P Jᵀ + G Gᵀ, as P's upper triangle by rows."""
-    size = len(system.states)
-    cells = [(i, j) for i in range(size) for j in range(i, size)]
-    covariance = sp.Matrix(size, size, lambda i, j: sp.Symbol(f"P[{min(i, j)},{max(i, j)}]"))
+    """Add the linear noise approximation P' = J P + P Jᵀ + G Gᵀ, from P(0) = 0."""
+    covariance = covariance_symbols(len(system.states))
     spread = jacobian(system.drift, system.states) * covariance
-    rates = spread + spread.T + system.noise_covariance
-    return System(
-        (*system.states, *(covariance[cell] for cell in cells)),
-        system.inputs,
-        (*system.drift, *(rates[cell] for cell in cells)),
-        (*system.initial, *[sp.S.Zero] * len(cells)),
+    rates = upper_triangle(spread + spread.T + system.noise_covariance)
+    states, initial = (
+        (*system.states, *upper_triangle(covariance)),
+        (*system.initial, *[sp.S.Zero] * len(rates)),
     )
+    return System(states, system.inputs, (*system.drift, *rates), initial)

@@ -1,0 +1,55 @@
+"""Data matched to a model's variables."""
+
+from collections.abc import Collection, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from epiuq.checks import Array, InputError, as_times, check_choice, listed, quoted
+from epiuq.model.core import Model
+
+
+def observations(model: Model, data: Any, extra: Collection[str] = ()) -> pd.DataFrame:
+    """Floats in order of time, under the model's names. Columns may differ in case, or be among `extra`."""
+    data = data.to_frame() if isinstance(data, pd.Series) else data
+    if not isinstance(data, pd.DataFrame):
+        raise InputError(f"data must be a DataFrame indexed by time, as from read_table; got {quoted(data)}")
+    if not pd.api.types.is_numeric_dtype(data.index):
+        raise InputError("the index of data must hold times as numbers; read_table turns dates into days")
+    known, names = [*model.variables, *extra], []
+    for column in map(str, data.columns):
+        alike = [name for name in known if name.casefold() == column.casefold()]
+        names.append(alike[0] if len(alike) == 1 else column)
+        check_choice(names[-1], known, "state or output in the columns of data:")
+    if len(set(names)) < len(names):
+        raise InputError(f"data has the same variable in two columns: {listed(data.columns)}")
+    try:
+        table = pd.DataFrame(data.to_numpy(float, na_value=np.nan), data.index.to_numpy(float), names)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"data must hold numbers, with NaN where nothing was observed ({error})") from None
+    if np.isinf(table.to_numpy()).any():
+        raise InputError("data holds an infinite value")
+    seen = table[[name for name in names if name in model.variables]].notna()
+    table = table[seen.any(axis=1).to_numpy()].sort_index(kind="stable").rename_axis("time")
+    if table.empty:
+        raise InputError("data holds no observation")
+    as_times(table.index.unique(), "the times of data")
+    if (year := model.display.start_year) and year > 1000 and table.index[0] >= year:
+        raise InputError(
+            f"data is indexed by calendar year, but the model's t = 0 is {year:g}; subtract that"
+        )
+    return table
+
+
+def mape(predicted: Array, observed: Array) -> float:
+    """Mean absolute percentage error. Observed zeros have none, and are left out."""
+    usable = np.isfinite(observed) & (observed != 0)
+    return float(100 * np.abs(predicted[usable] / observed[usable] - 1).mean()) if usable.any() else np.nan
+
+
+def check_enough(count: int, unknowns: Sequence[str]) -> None:
+    if count <= len(unknowns):
+        raise InputError(
+            f"too few data: {count} observations cannot fix {len(unknowns)} unknowns ({listed(unknowns)})"
+        )

@@ -1,0 +1,128 @@
+"""Bounded least squares from many starts, and the checks that its answer needs."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+from scipy import optimize
+
+from epiuq.checks import Array, InputError, check_choice, listed, quoted, warn
+from epiuq.compiled.ode import dynamics
+from epiuq.distributions import unit_points
+from epiuq.model.core import Model
+from epiuq.parallel import progress, stop_if_cancelled
+
+Bounds = Mapping[str, tuple[float, float]]
+Function = Callable[[Array], Array]
+
+
+@dataclass(frozen=True)
+class Box:
+    """The unknowns, their bounds, and the model's own values as a first guess."""
+
+    names: list[str]
+    lower: Array
+    upper: Array
+    guess: Array
+
+    @classmethod
+    def of(cls, model: Model, estimate: Bounds) -> Self:
+        if not isinstance(estimate, Mapping):
+            raise InputError(
+                f"estimate must map names to bounds, such as {{'beta': (0, 5)}}; got {quoted(estimate)}"
+            )
+        ends = []
+        for name, bounds in estimate.items():
+            check_choice(name, model.inputs, "parameter or state in estimate:")
+            try:
+                low, high = map(float, bounds)
+            except (TypeError, ValueError):
+                low = high = np.nan
+            if not low < high:
+                raise InputError(
+                    f"the bounds of {name} must be (lower, upper) with lower < upper, got {bounds!r}"
+                )
+            ends.append((low, high))
+        starts = dynamics(model.system()).start(model.input_values()[:, 0])
+        values = dict(model.parameters) | dict(zip(model.states, starts))
+        lower, upper = np.reshape(ends, (-1, 2)).T
+        return cls(list(estimate), lower, upper, np.clip([values[name] for name in estimate], lower, upper))
+
+    def scatter(self, count: int) -> Array:
+        """Points shaped (count, unknown). Half are spread over decades, since rates often sit near zero."""
+        reach = 20 * np.maximum(np.abs(self.guess), 1)
+        low = np.where(np.isfinite(self.lower), self.lower, self.guess - reach)
+        high = np.where(np.isfinite(self.upper), self.upper, self.guess + reach)
+        shares = unit_points(len(self.names), count, "sobol", np.random.default_rng(0)).T
+        decades = np.maximum(
+            3, 1 + np.log10((high - low) / np.where(self.guess > low, self.guess - low, high - low))
+        )
+        shares[count // 2 :] = np.where(low >= 0, 10 ** (-decades.clip(max=12) * shares), shares)[
+            count // 2 :
+        ]
+        return low + (high - low) * shares
+
+    def report_bounds(self, x: Array, errors: Array | float = np.inf) -> None:
+        width = np.where(
+            np.isfinite(self.upper - self.lower), self.upper - self.lower, np.maximum(np.abs(x), 1)
+        )
+        near = np.minimum(x - self.lower, self.upper - x) <= np.minimum(1e-7 * width, 1e-3 * errors)
+        for name, value in zip(np.array(self.names)[near], x[near]):
+            warn(
+                f"the estimate of {name} is on a bound ({round(value, 9):.4g}), so its error and intervals do not "
+                f"hold; widen the bounds or fix it"
+            )
+
+
+def descend(
+    residuals: Function, slopes: Function | str, box: Box, start: Array, tolerance: float = 1e-12
+) -> Any:
+    """One local search. Its cost is infinite if the model fails at the start."""
+    stop_if_cancelled()
+    start = np.clip(start, box.lower, box.upper)
+    with np.errstate(all="ignore"):
+        try:
+            options = {"x_scale": "jac", "ftol": tolerance, "xtol": tolerance, "gtol": None}
+            return optimize.least_squares(residuals, start, slopes, (box.lower, box.upper), **options)
+        except (ValueError, np.linalg.LinAlgError):  # scipy's way of saying that a value was not finite
+            return optimize.OptimizeResult(x=start, cost=np.inf)
+
+
+def best_of(box: Box, starts: int, costs: Function, search: Callable[[int, Array], Any]) -> Array:
+    """Screen the box by `costs`, then `search` from the guess and from the most promising points."""
+    points = box.scatter(32 * starts)
+    with np.errstate(all="ignore"):
+        ranked = points[np.argsort(np.nan_to_num(costs(points), nan=np.inf), kind="stable")]
+    # The very best tend to share one basin, so later starts reach further down the ranking.
+    chosen = [box.guess, *ranked[np.arange(starts - 1).cumsum() % len(ranked)]]
+    results = []
+    with progress("starts", starts) as bar:
+        for index, start in enumerate(chosen):
+            results.append(search(index, start))
+            bar.update()
+    best = min(results, key=lambda result: result.cost)
+    if not np.isfinite(best.cost):
+        raise InputError(
+            "the model fails at every start within the bounds; check the equations and the bounds"
+        )
+    if best.status == 0:
+        warn("the optimiser stopped before it converged; narrow the bounds or estimate fewer parameters")
+    return best.x
+
+
+def unscaled_covariance(slopes: Array, names: list[str]) -> Array:
+    """(JᵀJ)⁻¹. Unknowns that can change without changing the fit get a warning and infinite variance."""
+    norms = np.linalg.norm(slopes, axis=0)
+    norms[norms == 0] = 1
+    _, sizes, directions = np.linalg.svd(np.linalg.qr(slopes / norms, mode="r"))
+    sizes = np.pad(sizes, (0, len(names) - len(sizes)))
+    flat = sizes < 1e-6
+    covariance = (directions[~flat].T / sizes[~flat] ** 2) @ directions[~flat] / np.outer(norms, norms)
+    lost = np.abs(directions[flat]).max(axis=0, initial=0) > 1e-3
+    if lost.any():
+        warn(
+            f"the data cannot {'separate' if lost.sum() > 1 else 'identify'} {listed(np.array(names)[lost])}: "
+            f"other values fit equally well, so these estimates are arbitrary"
+        )
+    return np.where(np.diag(lost), np.inf, covariance)
