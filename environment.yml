@@ -12,6 +12,7 @@ dependencies:
   - jupyterlab>=4.2
   - matplotlib>=3.9
   - mypy
+  - mpmath>=1.3
   - nbconvert>=7.16
   - nbval>=0.11
   - numba>=0.61

@@ -16,11 +16,16 @@ if TYPE_CHECKING:
     from epiuq.model.core import Flow as Flow
     from epiuq.model.core import Model as Model
     from epiuq.model.files import load_model as load_model
+    from epiuq.propagation.chaos.collocation import collocation as collocation
+    from epiuq.propagation.chaos.galerkin import galerkin as galerkin
+    from epiuq.propagation.chaos.symbolic import galerkin_system as galerkin_system
     from epiuq.propagation.deterministic import solve as solve
     from epiuq.propagation.equilibria import Equilibrium as Equilibrium
     from epiuq.propagation.equilibria import equilibria as equilibria
     from epiuq.propagation.monte_carlo import monte_carlo as monte_carlo
     from epiuq.propagation.reproduction import reproduction_number as reproduction_number
+    from epiuq.propagation.wiener.kernels import whep_kernels as whep_kernels
+    from epiuq.propagation.wiener.moments import whep as whep
     from epiuq.resources import bundled as bundled
     from epiuq.results.display import Display as Display
     from epiuq.results.forecast import Forecast as Forecast
@@ -38,11 +43,16 @@ _HOMES = {
     "Flow": "model.core",
     "Model": "model.core",
     "load_model": "model.files",
+    "collocation": "propagation.chaos.collocation",
+    "galerkin": "propagation.chaos.galerkin",
+    "galerkin_system": "propagation.chaos.symbolic",
     "solve": "propagation.deterministic",
     "Equilibrium": "propagation.equilibria",
     "equilibria": "propagation.equilibria",
     "monte_carlo": "propagation.monte_carlo",
     "reproduction_number": "propagation.reproduction",
+    "whep_kernels": "propagation.wiener.kernels",
+    "whep": "propagation.wiener.moments",
     "bundled": "resources",
     "Display": "results.display",
     "Forecast": "results.forecast",

@@ -42,7 +42,8 @@ class Paper(Notebook):
         """
         check_choice(claim, self._record.index, "claim")
         exponent = int(Decimal(self._record["published"][claim]).as_tuple().exponent)
-        self._computed[claim] = float(computed), (10.0**exponent if exponent else 0.0) + 3 * float(error)
+        sampling = 3 * float(error)
+        self._computed[claim] = float(computed), 10.0**exponent + sampling if exponent else round(sampling, 1)
 
     def claims(self) -> pd.DataFrame:
         """The table of verdicts, saved as claims/<paper>.csv. Raises if one differs from the record."""

@@ -1,0 +1,126 @@
+"""The orthogonal polynomials of one distribution, held as their three-term recurrence."""
+
+import functools
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import sympy as sp
+from scipy import linalg
+
+from epiuq.checks import Array, InputError
+from epiuq.distributions import Distribution, at_normal_scores
+
+Recurrence = tuple[tuple[Any, Any], ...]
+
+
+@dataclass(frozen=True)
+class Family:
+    """For an input θ = loc + scale ξ: monic π_{k+1} = (ξ − a_k) π_k − b_k π_{k−1}, with b_0 = 1.
+
+    `recurrence` holds (a_k, b_k), as exact rationals for the classical families.
+    """
+
+    name: str
+    loc: float
+    scale: float
+    recurrence: Recurrence
+
+    @functools.cached_property
+    def _jacobi_matrix(self) -> tuple[Array, Array]:
+        a, b = np.array(self.recurrence, float).T
+        return a, np.sqrt(b)
+
+    @property
+    def mean_and_std(self) -> tuple[float, float]:
+        a, root_b = self._jacobi_matrix
+        return float(self.loc + self.scale * a[0]), float(self.scale * root_b[1])
+
+    def values(self, theta: Array, degree: int) -> Array:
+        """The orthonormal polynomials up to `degree`, shaped (degree, point)."""
+        return self._standard_values((theta - self.loc) / self.scale, degree)
+
+    def _standard_values(self, xi: Array, degree: int) -> Array:
+        a, root_b = self._jacobi_matrix
+        rows = [np.zeros_like(xi), np.ones_like(xi)]
+        for k in range(degree):
+            rows.append(((xi - a[k]) * rows[-1] - root_b[k] * rows[-2]) / root_b[k + 1])
+        return np.array(rows[1:])
+
+    def gauss(self, count: int) -> tuple[Array, Array]:
+        """Nodes and weights exact to degree 2 count − 1. Christoffel's formula keeps tiny weights accurate."""
+        a, root_b = self._jacobi_matrix
+        nodes = linalg.eigvalsh_tridiagonal(a[:count], root_b[1:count])
+        with np.errstate(over="ignore"):
+            return self.loc + self.scale * nodes, 1 / (self._standard_values(nodes, count - 1) ** 2).sum(
+                axis=0
+            )
+
+
+def _jacobi(p: Any, q: Any, k: int) -> tuple[Any, Any]:
+    """For the beta(p, q) distribution on (0, 1)."""
+    s = 2 * k + p + q - 2
+    if k == 0:
+        return p / (p + q), 1
+    # At k = 1 the general ratio is 0/0 when p + q = 1.
+    ratio = 1 if k == 1 else k * (k + p + q - 2) / (s - 1)
+    a = (1 + (p - q) * (p + q - 2) / (s * (s + 2))) / 2
+    return a, ratio * (k + p - 1) * (k + q - 1) / (s**2 * (s + 1))
+
+
+_CLASSICAL: dict[str, tuple[str, Any]] = {
+    "uniform": ("Legendre", lambda k: _jacobi(sp.S.One, sp.S.One, k)),
+    "norm": ("Hermite", lambda k: (0, k or 1)),
+    "expon": ("Laguerre", lambda k: (2 * k + 1, k**2 or 1)),
+    "gamma": ("Laguerre", lambda shape, k: (2 * k + shape, k * (k + shape - 1) or 1)),
+    "beta": ("Jacobi", _jacobi),
+}
+
+
+@functools.lru_cache(maxsize=256)
+def _classical(kind: str, shapes: tuple[float, ...], count: int) -> Recurrence:
+    exact = [sp.Rational(repr(shape)) for shape in shapes]
+    return tuple(tuple(map(sp.S, _CLASSICAL[kind][1](*exact, k))) for k in range(count))
+
+
+def _stieltjes(distribution: Distribution, name: str, count: int) -> Family:
+    """Lanczos' form of Stieltjes' procedure, on quantiles that reach far into both tails."""
+    u = np.linspace(-3.2, 3.2, 3001)
+    scores = 3 * np.sinh(u)
+    lower, median, upper = distribution.ppf([0.25, 0.5, 0.75])
+    with np.errstate(all="ignore"):
+        xi = (at_normal_scores(distribution, scores) - median) / (upper - lower)
+        # Far out, some of scipy's quantiles overflow or stop rising.
+        broken = np.flatnonzero(~((np.diff(xi) > -1e-6) & (np.abs(xi[1:]) + np.abs(xi[:-1]) < 1e100)))
+    middle = len(u) // 2
+    kept = slice(
+        broken[broken < middle].max(initial=-1) + 1, broken[broken >= middle].min(initial=len(u)) + 1
+    )
+    xi, root_weights = xi[kept], np.sqrt(np.cosh(u[kept])) * np.exp(-(scores[kept] ** 2) / 4)
+    vectors, recurrence, b = [root_weights / linalg.norm(root_weights)], [], 1.0
+    for _ in range(count):
+        rim = np.r_[:10, -10:0]
+        if not (vectors[-1][rim] ** 2 * (1 + np.abs(xi[rim]))).sum() < 1e-6:
+            raise InputError(
+                f"the tails of {name} are too heavy: this order needs {2 * count - 1} finite moments. "
+                f"Lower the order, truncate the distribution or use monte_carlo"
+            )
+        following = xi * vectors[-1]
+        recurrence.append((float(following @ vectors[-1]), b))
+        for _ in range(2):  # the second pass removes the first one's rounding error
+            following -= (np.array(vectors) @ following) @ vectors
+        b = float(following @ following)
+        vectors.append(following / math.sqrt(b))
+    return Family("Stieltjes", float(median), float(upper - lower), tuple(recurrence))
+
+
+def family(distribution: Distribution, name: str, count: int) -> Family:
+    """The family of a distribution, with enough of its recurrence for `count` Gauss nodes."""
+    kind = getattr(getattr(distribution, "dist", None), "name", None)
+    if kind not in _CLASSICAL:
+        return _stieltjes(distribution, name, count)
+    keys = [*(distribution.dist.shapes or "").replace(",", " ").split(), "loc", "scale"]
+    given = {"loc": 0, "scale": 1} | dict(zip(keys, distribution.args)) | distribution.kwds
+    *shapes, loc, scale = (float(given[key]) for key in keys)
+    return Family(_CLASSICAL[kind][0], loc, scale, _classical(kind, tuple(shapes), count))

@@ -1,0 +1,162 @@
+"""The Galerkin system in sympy, with exact inner products."""
+
+import functools
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from epiuq.checks import InputError
+from epiuq.distributions import Distribution
+from epiuq.model.algebra import TIME
+from epiuq.model.core import Model
+from epiuq.model.typeset import Equations
+from epiuq.propagation.chaos.basis import Basis
+from epiuq.propagation.chaos.families import Recurrence
+from epiuq.propagation.chaos.galerkin import Terms, prepare
+from epiuq.propagation.chaos.products import join, product_table
+
+MAX_SHOWN_PRODUCTS = 50_000
+_XI = sp.Symbol("xi")
+_PSI = sp.IndexedBase("Psi")
+
+
+class inner(sp.Function):
+    """⟨f, g⟩ = E[f g], left unevaluated."""
+
+    def _latex(self, printer: Any) -> str:
+        return r"\left\langle {}, {}\right\rangle".format(*map(printer._print, self.args))
+
+
+@functools.lru_cache(maxsize=64)
+def _monic(recurrence: Recurrence) -> tuple[list[sp.Poly], list[sp.Rational]]:
+    """The monic polynomials, and the squares of their norms."""
+    polynomials, norms = [sp.Poly(0, _XI), sp.Poly(1, _XI)], [sp.S.One]
+    for a, b in recurrence:
+        polynomials.append(polynomials[-1] * sp.Poly(_XI - sp.Rational(a)) - polynomials[-2] * sp.Rational(b))
+        norms.append(norms[-1] * sp.Rational(b))
+    return polynomials[1:], norms[1:]
+
+
+@functools.lru_cache(maxsize=2**14)
+def _expected_product(recurrence: Recurrence, degrees: tuple[int, ...]) -> sp.Expr:
+    """E[ψ_i ⋯ ψ_l]: the constant term of the product, once it is written in the family itself."""
+    polynomials, norms = _monic(recurrence)
+    product = math.prod((polynomials[k] for k in degrees), start=polynomials[0])
+    product = product.rem(polynomials[-1])  # vanishes at the nodes of a Gauss rule that is exact here
+    for polynomial in polynomials[-2:0:-1]:
+        product -= polynomial * product.nth(polynomial.degree())
+    return _over_norm(product.nth(0), math.prod(norms[k] for k in degrees), recurrence)
+
+
+def _over_norm(value: sp.Expr, square: sp.Expr, recurrence: Recurrence) -> sp.Expr:
+    numerical = isinstance(recurrence[0][0], float)
+    return (value / sp.sqrt(sp.Float(square))).evalf() if numerical else value / sp.sqrt(square)
+
+
+class GalerkinSystem(Equations):
+    """One equation for each coefficient x_l(t) of each state, as sympy equations.
+
+    `.indexed` has the same system in a line for each state, with sums over inner products. `.basis` has
+    the orthonormal Ψ_i, in standardised inputs ξ. An input is θ_0 + θ_d Ψ_d, and `.values` gives those
+    numbers and the fixed parameters'.
+    """
+
+    indexed: Equations
+    basis: Equations
+    values: dict[sp.Expr, float]
+
+
+def _input_coefficients(basis: Basis) -> list[tuple[sp.Indexed, sp.Indexed]]:
+    return [
+        (sp.IndexedBase(name)[0], sp.IndexedBase(name)[d]) for d, name in enumerate(basis.random, start=1)
+    ]
+
+
+def _explicit(model: Model, terms: Terms, basis: Basis) -> list[sp.Eq]:
+    x = [[sp.Function(f"{state}_{i}")(TIME) for i in range(len(basis))] for state in model.states]
+    # Which products vanish must not depend on an input's mean being zero.
+    generic = [replace(one, loc=math.e, scale=1.0) for one in basis.families]
+
+    @functools.cache
+    def along(d: int, power: int, degrees: tuple[int, ...]) -> sp.Expr:
+        (mean, std), recurrence = _input_coefficients(basis)[d], basis.families[d].recurrence
+        return sum(
+            math.comb(power, m)
+            * mean ** (power - m)
+            * std**m
+            * _expected_product(recurrence, (*degrees, *[1] * m))
+            for m in range(power + 1)
+        )
+
+    parts: dict[tuple[int, int], list[sp.Expr]] = {}
+    for (states, powers), weights in zip(terms.monomials, terms.weights.T.tolist()):
+        tables = [product_table(one, basis.order, a, len(states) + 1) for one, a in zip(generic, powers)]
+        for indices in join(basis, tables, MAX_SHOWN_PRODUCTS)[0].tolist():
+            degrees = np.sort(basis.degrees[indices], axis=0).T.tolist()
+            expected = sp.Mul(*(along(d, a, tuple(degrees[d])) for d, a in enumerate(powers)))
+            product = expected * sp.Mul(*(x[state][i] for state, i in zip(states, indices[1:])))
+            for row, weight in enumerate(weights):
+                parts.setdefault((row, indices[0]), []).append(weight * product)
+    return [
+        sp.Eq(sp.Derivative(unknown, TIME), sp.Add(*parts.get((row, i), ())), evaluate=False)
+        for row, unknowns in enumerate(x)
+        for i, unknown in enumerate(unknowns)
+    ]
+
+
+def _indexed(model: Model, terms: Terms, basis: Basis) -> Equations:
+    last, sums = sp.Symbol("L"), []
+    for states, powers in terms.monomials:
+        names = [*np.repeat(list(basis.random), powers).tolist(), *(model.states[state] for state in states)]
+        indices = sp.symbols("i:k" if len(names) <= 3 else f"i1:{len(names) + 1}")[: len(names)]
+        factors = [sp.IndexedBase(name)[i] for name, i in zip(names, indices)]
+        term = sp.Mul(*factors) * inner(sp.Mul(*(_PSI[i] for i in indices)), _PSI[last])
+        sums.append(sp.Sum(term, *((i, 0, len(basis) - 1) for i in indices)) if indices else term)
+    return Equations(
+        sp.Eq(
+            inner(_PSI[last], _PSI[last]) * sp.Derivative(sp.IndexedBase(state)[last], TIME),
+            rate,
+            evaluate=False,
+        )
+        for state, rate in zip(model.states, terms.weights * sp.Matrix(sums))
+    )
+
+
+def _polynomials(basis: Basis) -> Equations:
+    def orthonormal(name: str, recurrence: Recurrence, degree: int) -> sp.Expr:
+        polynomials, norms = _monic(recurrence)
+        standardised = recurrence[0][0] + sp.sqrt(recurrence[1][1]) * sp.Symbol(f"xi_{name}")
+        return sp.expand(_over_norm(polynomials[degree].as_expr(standardised), norms[degree], recurrence))
+
+    recurrences = [one.recurrence for one in basis.families]
+    return Equations(
+        sp.Eq(_PSI[i], sp.Mul(*map(orthonormal, basis.random, recurrences, degrees)), evaluate=False)
+        for i, degrees in enumerate(basis.degrees.tolist())
+    )
+
+
+def galerkin_system(model: Model, random: Mapping[str, Distribution], order: int = 3) -> GalerkinSystem:
+    """The equations that `galerkin` integrates, derived by sympy.
+
+    >>> decay = eq.Model({"x": "-k*x"}, {"k": 1}, {"x": 1})
+    >>> eq.galerkin_system(decay, {"k": stats.norm(1, 0.1)}, order=1)
+    Derivative(x_0(t), t) = -x_0(t)*k[0] - x_1(t)*k[1]
+    Derivative(x_1(t), t) = -x_0(t)*k[1] - x_1(t)*k[0]
+    """
+    terms, basis = prepare(model, random, order)
+    try:
+        system = GalerkinSystem(_explicit(model, terms, basis))
+    except InputError:
+        raise InputError(
+            f"written out, a term of this system has more than {MAX_SHOWN_PRODUCTS:,} products; "
+            f"a lower order shows the same structure"
+        ) from None
+    system.indexed, system.basis = _indexed(model, terms, basis), _polynomials(basis)
+    system.values = {sp.Symbol(name): value for name, value in model.parameters.items() if name not in random}
+    for symbols, one in zip(_input_coefficients(basis), basis.families):
+        system.values |= dict(zip(symbols, one.mean_and_std))
+    return system
