@@ -86,3 +86,14 @@ def test_posterior_and_forecast_of_a_drifting_random_walk_are_exact():
     assert post.estimates["b"] == pytest.approx(4 * TIMES @ np.linalg.solve(joint[:8, :8], y), abs=0.015)
     assert forecast.mean["x"].values[-1] == pytest.approx(gain @ y, abs=0.04)
     assert forecast.std["x"].values[-1] == pytest.approx(np.sqrt(joint[8, 8] - gain @ joint[:8, 8]), rel=0.02)
+
+
+def test_an_uncertain_start_is_integrated_out():
+    walk = eq.Model({"x": "a"}, {"a": 0}, {"x": 1}, noise={"W": {"x": 0.3}}, signed=["x"])
+    data = pd.DataFrame({"x": [2.5, 2.1, 3.4]}, [1.0, 2, 4])
+    post = eq.posterior(walk, data, {"a": stats.norm(0, 1)}, Normal(0.2), seed=1, initial_sd={"x": 2})
+    t = data.index.to_numpy()
+    weights = np.linalg.solve(4 + 0.09 * np.minimum.outer(t, t) + 0.04 * np.eye(3), t)
+    assert post.estimates["a"] == pytest.approx(weights @ (data["x"] - 1) / (1 + weights @ t), abs=0.015)
+    assert post.standard_errors["a"] == pytest.approx((1 + weights @ t) ** -0.5, rel=0.05)
+    assert post.predict([0], observation_error=False).std["x"].item() == pytest.approx(2, rel=0.03)

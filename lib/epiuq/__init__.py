@@ -16,6 +16,8 @@ if TYPE_CHECKING:
     from epiuq.model.core import Flow as Flow
     from epiuq.model.core import Model as Model
     from epiuq.model.files import load_model as load_model
+    from epiuq.prevalence.backtest import backtest as backtest
+    from epiuq.prevalence.forecast import forecast_prevalence as forecast_prevalence
     from epiuq.propagation.chaos.collocation import collocation as collocation
     from epiuq.propagation.chaos.galerkin import galerkin as galerkin
     from epiuq.propagation.chaos.symbolic import galerkin_system as galerkin_system
@@ -30,6 +32,8 @@ if TYPE_CHECKING:
     from epiuq.results.display import Display as Display
     from epiuq.results.forecast import Forecast as Forecast
     from epiuq.sliders import explore as explore
+    from epiuq.tables.survey import read_survey as read_survey
+    from epiuq.tables.survey import read_surveys as read_surveys
     from epiuq.tables.table import read_table as read_table
 
 __version__ = "0.1.0"
@@ -43,6 +47,8 @@ _HOMES = {
     "Flow": "model.core",
     "Model": "model.core",
     "load_model": "model.files",
+    "backtest": "prevalence.backtest",
+    "forecast_prevalence": "prevalence.forecast",
     "collocation": "propagation.chaos.collocation",
     "galerkin": "propagation.chaos.galerkin",
     "galerkin_system": "propagation.chaos.symbolic",
@@ -57,6 +63,8 @@ _HOMES = {
     "Display": "results.display",
     "Forecast": "results.forecast",
     "explore": "sliders",
+    "read_survey": "tables.survey",
+    "read_surveys": "tables.survey",
     "read_table": "tables.table",
 }
 __all__ = [*_HOMES, "errors"]

@@ -1,13 +1,18 @@
 """The `epiuq` command. Each subcommand imports what it needs, so that --help is immediate."""
 
 import argparse
+import contextlib
 import json
+import re
 import sys
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from epiuq import __version__
+
+_READING = ("region", "sex", "measure", "where", "unit", "includes_obesity", "exclude", "sheet", "decimal")
 
 
 def _value(text: str) -> Any:
@@ -18,6 +23,13 @@ def _value(text: str) -> Any:
         return text
 
 
+def _reading(arguments: argparse.Namespace) -> dict[str, Any]:
+    """The options of `read_survey` that were given."""
+    given = {name: getattr(arguments, name) for name in _READING if getattr(arguments, name) is not None}
+    conversions: dict[str, Any] = {"where": dict, "includes_obesity": _value}
+    return {name: conversions[name](value) if name in conversions else value for name, value in given.items()}
+
+
 def _reproduce(arguments: argparse.Namespace) -> int:
     from epiuq.compendium.runner import reproduce
 
@@ -25,38 +37,127 @@ def _reproduce(arguments: argparse.Namespace) -> int:
     return 0 if reproduce(arguments.notebooks, arguments.out, parameters) else 1
 
 
+def _forecast(arguments: argparse.Namespace) -> int:
+    from epiuq.tables.survey import read_survey
+
+    # Reading here first turns a bad file away before a kernel starts.
+    read_survey(arguments.files, **(reading := _reading(arguments)))
+
+    from epiuq.compendium.report import write_report
+
+    parameters = {name: getattr(arguments, name) for name in ("until", "holdout", "start", "seed")}
+    parameters |= {
+        "file": [str(path.absolute()) for path in arguments.files],
+        "region": reading.pop("region", None),
+    }
+    if arguments.scenario:
+        parameters["scenarios"] = [[rate, _value(percent)] for rate, percent in arguments.scenario]
+    write_report(parameters | {"options": reading}, arguments.out)
+    print(f"wrote {arguments.out / 'report.html'}, forecast.csv and figures")
+    return 0
+
+
+def _cluster(address: str | None) -> Any:
+    if address is None:
+        return contextlib.nullcontext()
+    try:
+        import distributed
+    except ImportError:
+        raise ValueError("--scheduler needs Dask: install epiuq with the extra 'cluster'") from None
+    return distributed.Client(address, timeout=10, set_as_default=False)
+
+
+def _backtest(arguments: argparse.Namespace) -> int:
+    from epiuq.prevalence.backtest import backtest
+    from epiuq.tables.survey import read_surveys
+
+    surveys = read_surveys(arguments.files, **_reading(arguments))
+    options = {"methods": arguments.method, "detail": arguments.detail}
+    with _cluster(arguments.scheduler) as client:
+        table = backtest(surveys, arguments.holdout, arguments.seed, executor=client, **options)
+    if arguments.detail:
+        shown = table.assign(warning=table["warning"] != "")
+        print(shown.to_string(index=False, float_format="{:.2f}".format))
+    else:
+        print(
+            f"Last {arguments.holdout} waves held out. CRPS and error in percentage points; coverage of 95% intervals."
+        )
+        print(table.to_string(float_format="{:.3f}".format, formatters={"coverage": "{:.1%}".format}))
+    return 0
+
+
+def _add_survey_arguments(command: argparse.ArgumentParser) -> None:
+    command.add_argument(
+        "files", nargs="+", type=Path, metavar="FILE", help="CSV, TSV or xlsx; several are joined"
+    )
+    command.add_argument(
+        "--holdout", type=int, default=4, metavar="N", help="waves that the backtest holds out"
+    )
+    command.add_argument("--seed", type=int, default=1)
+    add = command.add_argument_group("reading the file; an error says when one is needed").add_argument
+    add("--region", metavar="R")
+    add("--sex")
+    add("--measure", help="such as measured or self-reported")
+    add("--where", nargs=2, action="append", metavar=("COLUMN", "VALUE"), help="keep only these rows")
+    add("--unit", choices=["percent", "fraction", "count"])
+    add("--includes-obesity", choices=["true", "false"], help="whether overweight means BMI 25 and over")
+    add("--exclude", type=int, action="append", metavar="YEAR", help="leave a wave out")
+    add("--sheet")
+    add("--decimal", metavar="MARK", help="a point or a comma")
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="epiuq", description="Uncertainty in epidemic-type models.")
     parser.add_argument("--version", action="version", version=f"epiuq {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
 
-    reproduce = commands.add_parser(
-        "reproduce", help="run notebooks; write them, their figures and claims.csv"
+    def command(name: str, run: Any, purpose: str) -> argparse.ArgumentParser:
+        added = commands.add_parser(name, help=purpose, description=purpose)
+        added.set_defaults(run=run)
+        return added
+
+    add = command(
+        "reproduce", _reproduce, "run notebooks; write them, their figures and claims.csv"
+    ).add_argument
+    add("notebooks", nargs="*", metavar="NOTEBOOK", help="number, name or path (default: all)")
+    add("--out", type=Path, required=True, metavar="DIR", help="folder for the results")
+    add("-p", "--parameter", nargs=2, action="append", default=[], metavar=("NAME", "VALUE"))
+
+    forecast = command(
+        "forecast", _forecast, "forecast a survey's series; write report.html and forecast.csv"
     )
-    reproduce.add_argument(
-        "notebooks", nargs="*", metavar="NOTEBOOK", help="number, name or path (default: all)"
-    )
-    reproduce.add_argument("--out", type=Path, required=True, metavar="DIR", help="folder for the results")
-    reproduce.add_argument(
-        "-p",
-        "--parameter",
-        nargs=2,
-        action="append",
-        default=[],
-        metavar=("NAME", "VALUE"),
-        help="set a parameter",
-    )
-    reproduce.set_defaults(run=_reproduce)
+    add = forecast.add_argument
+    add("--out", type=Path, required=True, metavar="DIR", help="folder for the report")
+    add("--until", type=int, default=2040, metavar="YEAR", help="last year to forecast (default: 2040)")
+    add("--scenario", nargs=2, action="append", metavar=("RATE", "PERCENT"), help="such as: beta -20")
+    add("--start", type=int, metavar="YEAR", help="when scenarios begin (default: at the last survey)")
+    _add_survey_arguments(forecast)
+
+    backtest = command("backtest", _backtest, "score forecasts of the last waves, for one region or all")
+    add = backtest.add_argument
+    add("--method", action="append", help="score only this one, such as epiuq; may be repeated")
+    add("--detail", action="store_true", help="print every forecast")
+    add("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
+    _add_survey_arguments(backtest)
     return parser
+
+
+def _say(message: object, *_: Any, **__: Any) -> None:
+    """Print with the library's argument names, such as `includes_obesity`, spelled as flags."""
+    flags = "|".join([*_READING, "holdout", "until"])
+    text = re.sub(f"`({flags})`", lambda name: "--" + name[1].replace("_", "-"), str(message))
+    print(f"epiuq: {'warning: ' * isinstance(message, Warning)}{text}", file=sys.stderr)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = _parser().parse_args(argv)
     try:
-        return arguments.run(arguments)
+        with warnings.catch_warnings():
+            warnings.showwarning = _say
+            return arguments.run(arguments)
     except (ValueError, OSError) as error:
-        print(f"epiuq: {error}", file=sys.stderr)
+        _say(error)
         return 2
     except KeyboardInterrupt:
-        print("epiuq: interrupted", file=sys.stderr)
+        _say("interrupted")
         return 130

@@ -230,6 +230,15 @@ def _error_models(model: Model, data: pd.DataFrame, errors: Any) -> dict[str, Er
     return {name: errors[name] for name in series}
 
 
+def _initial_sd(model: Model, given: Mapping[str, float]) -> tuple[float, ...]:
+    if given and not model.noise:
+        raise InputError("initial_sd needs a model with noise; without it, give the state a prior")
+    for state, value in given.items():
+        check_choice(state, model.states, "state in initial_sd:")
+        as_number(value, f"initial_sd of {state}", positive=True)
+    return tuple(float(given.get(state, 0)) for state in model.states) if given else ()
+
+
 @keeps_warnings
 def posterior(
     model: Model,
@@ -242,14 +251,16 @@ def posterior(
     chains: int = 4,
     sampler: str = "adaptive",
     thin: int | None = None,
+    initial_sd: Mapping[str, float] | None = None,
     executor: Any = None,
 ) -> Posterior:
     """Sample p(θ | data) ∝ p(data | θ) p(θ), with `draws` kept in each of the `chains`.
 
     `priors` covers parameters, initial values and the errors' own parameters. `errors` gives each observed
     series an error model, or one for all. A model's noise is process noise, integrated out by a Kalman
-    filter. `sampler` is "adaptive", which learns the posterior's covariance, or plain "metropolis", which
-    steps each unknown independently. Unless `thin` is given, enough steps are taken to converge.
+    filter, as are normal errors in the initial values with the standard deviations in `initial_sd`.
+    `sampler` is "adaptive", which learns the posterior's covariance, or plain "metropolis", which steps
+    each unknown independently. Unless `thin` is given, enough steps are taken to converge.
 
     >>> data = pd.DataFrame({"I": [3, 8, 26, 76, 225, 298, 258, 233, 189, 128]}, index=range(1, 11))
     >>> priors = {"beta": stats.uniform(0, 5), "gamma": stats.uniform(0, 1), "sigma": stats.halfnorm(0, 20)}
@@ -272,7 +283,7 @@ def posterior(
     model = model.with_parameters({name: 1.0 for name in priors if name not in model.inputs})
     data = observations(model, data, sorted(in_errors - set(model.inputs)))
     errors = _error_models(model, data, errors)
-    target = Target.of(model, data, priors, errors)
+    target = Target.of(model, data, priors, errors, _initial_sd(model, initial_sd or {}))
     if (count := int(data[list(errors)].count().sum())) <= len(priors):
         warn(
             f"too few data: with {count} observations for {len(priors)} unknowns, the priors decide much of the result"

@@ -19,7 +19,7 @@ def observations(model: Model, data: Any, extra: Collection[str] = ()) -> pd.Dat
         raise InputError("the index of data must hold times as numbers; read_table turns dates into days")
     known, names = [*model.variables, *extra], []
     for column in map(str, data.columns):
-        alike = [name for name in known if name.casefold() == column.casefold()]
+        alike = [name for name in known if name.casefold() == column.casefold().replace(" ", "_")]
         names.append(alike[0] if len(alike) == 1 else column)
         check_choice(names[-1], known, "state or output in the columns of data:")
     if len(set(names)) < len(names):

@@ -42,7 +42,13 @@ def paths_from(
     needed = np.unique(latest)
     filtered = target.evaluate(points.to_numpy(), needed)[1]
     parts = []
+    origin: tuple[float, Array] | None
     for row, states in zip(needed, filtered.swapaxes(0, 1)):
-        origin = (target.times[row], _draw_states(states, len(model.states), rng)) if row >= 0 else None
+        if row >= 0:
+            origin = target.times[row], _draw_states(states, len(model.states), rng)
+        elif target.initial_sd:
+            origin = 0.0, rng.normal(solver.dynamics.start(inputs), np.array(target.initial_sd)[:, None])
+        else:
+            origin = None
         parts.append(solver.paths(times[latest == row], inputs, dt, rng, origin))
     return np.concatenate(parts), dt

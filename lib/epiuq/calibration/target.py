@@ -20,6 +20,7 @@ from epiuq.model.core import Model
 from epiuq.model.system import jacobian, with_covariance
 
 _RTOL = 1e-6
+_FILTER_RTOL = 1e-5  # far below the error of linearising
 
 
 def _tabulated(prior: Distribution) -> tuple[Array, Array]:
@@ -71,6 +72,7 @@ class Target:
     covariates: Array
     families: Array
     prior: PriorTable
+    initial_sd: tuple[float, ...]
 
     @classmethod
     def of(
@@ -79,6 +81,7 @@ class Target:
         data: pd.DataFrame,
         priors: Mapping[str, Distribution],
         errors: Mapping[str, ErrorModel],
+        initial_sd: tuple[float, ...] = (),
     ) -> Self:
         system, columns = model.system(priors), [name for name in data if name not in errors]
         means = tuple(model.expression(name) for name in errors)
@@ -99,7 +102,7 @@ class Target:
                 raise InputError(f"the error of {name} uses a column that is empty where {name} is observed")
         gradients = tuple(jacobian(means, system.states)) if model.noise else ()
         return cls(
-            dynamics(with_covariance(system) if model.noise else system),
+            dynamics(with_covariance(system, initial_sd) if model.noise else system),
             formula(means + scales + gradients, system.states, (*system.inputs, *map(sp.Symbol, columns))),
             len(model.states),
             np.append(
@@ -111,6 +114,7 @@ class Target:
             data[columns].to_numpy(float),
             np.array([error.family for error in errors.values()]),
             prior_table(priors),
+            initial_sd,
         )
 
     def likelihood(self) -> Likelihood:
@@ -118,7 +122,8 @@ class Target:
         addresses = (f.address() for f in (solver.initial, solver.switches, solver.drift, self.observe))
         # Every observation is a stop, so smooth forcing needs no further limit on the step.
         longest = np.inf if solver.switches_known else solver.longest_step(self.times[-1])
-        control = (_RTOL, absolute_tolerance(solver.start(self.inputs), _RTOL), float(longest))
+        rtol = _FILTER_RTOL if size > self.states else _RTOL
+        control = (rtol, absolute_tolerance(solver.start(self.inputs), rtol), float(longest))
         data = (self.rows, self.times, self.values, self.covariates, self.families, self.inputs)
         shapes: Any = (
             (WORK_ROWS, size),

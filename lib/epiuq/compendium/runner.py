@@ -22,7 +22,7 @@ from epiuq.checks import InputError, check_choice, quoted, suggestion
 from epiuq.resources import bundled, write_whole
 
 
-class NotebookFailed(Exception):
+class NotebookFailed(ValueError):
     """A cell raised an error."""
 
 
@@ -86,9 +86,8 @@ def execute(notebook: Path, parameters: Mapping[str, Any], folder: Path) -> Any:
             store_widget_state=False,
         )
     except papermill.PapermillExecutionError as error:
-        raise NotebookFailed(
-            f"{notebook.stem}, cell {error.exec_count}: {error.ename}: {error.evalue}"
-        ) from None
+        where = f"{notebook.stem}, cell {error.exec_count}: {error.ename}: "
+        raise NotebookFailed(where * (error.ename != "InputError") + error.evalue) from None
     executed.metadata.pop("papermill", None)
     for cell in executed.cells:
         cell.metadata = nbformat.from_dict({"tags": cell.metadata.tags} if cell.metadata.get("tags") else {})

@@ -67,13 +67,11 @@ def upper_triangle(matrix: sp.Matrix) -> Expressions:
 
 
 @functools.lru_cache(maxsize=64)
-def with_covariance(system: System) -> System:
-    """Add the linear noise approximation P' = J P + P Jᵀ + G Gᵀ, from P(0) = 0."""
+def with_covariance(system: System, initial_sd: tuple[float, ...] = ()) -> System:
+    """Add the linear noise approximation P' = J P + P Jᵀ + G Gᵀ, from a diagonal P(0) that is zero by default."""
     covariance = covariance_symbols(len(system.states))
     spread = jacobian(system.drift, system.states) * covariance
     rates = upper_triangle(spread + spread.T + system.noise_covariance)
-    states, initial = (
-        (*system.states, *upper_triangle(covariance)),
-        (*system.initial, *[sp.S.Zero] * len(rates)),
-    )
+    states = (*system.states, *upper_triangle(covariance))
+    initial = (*system.initial, *upper_triangle(sp.diag(*(initial_sd or [0] * len(system.states))) ** 2))
     return System(states, system.inputs, (*system.drift, *rates), initial)

@@ -56,5 +56,5 @@ def year_of(cell: Cell) -> int | None:
     """The year of 2011, of a period such as 2011-12 (its first), or of a date."""
     if isinstance(cell, float):
         return int(cell) if cell.is_integer() and 1800 <= cell < 2200 else None
-    text = re.sub(r"^([12])[., ](\d{3})$", r"\1\2", cell.lstrip("'"))
+    text = re.sub(r"^([12])[.,\s](\d{3})$", r"\1\2", cell.lstrip("'"))
     return next((int(match[1]) for form in _YEAR_FORMS if (match := form.fullmatch(text))), None)

@@ -18,13 +18,13 @@ def _marks_in(cells: set[Cell]) -> set[str]:
     return {next(iter(values)) for values in map(readings, cells) if len(values) == 1}
 
 
-def _decimal_mark(grid: Grid, column: str, others: Sequence[str]) -> str:
+def _decimal_mark(grid: Grid, column: str) -> str:
     """The mark for cells such as 1.234, which read either way."""
     cells = set(grid.columns[column])
     doubtful = sorted(str(cell) for cell in cells if len(set(readings(cell).values())) > 1)
     if not doubtful:
         return "."
-    for marks in (_marks_in(cells), _marks_in({cell for name in others for cell in grid.columns[name]})):
+    for marks in (_marks_in(cells), _marks_in({cell for other in grid.columns.values() for cell in other})):
         if len(marks) == 1:
             return marks.pop()
     seen = {mark for mark in ".," if any(mark in cell for cell in doubtful)}
@@ -44,7 +44,7 @@ def numbers(grid: Grid, columns: Sequence[str], decimal: str | None) -> dict[str
         check_choice(decimal, ".,", "decimal mark")
     found = {}
     for column in columns:
-        mark, values = decimal or _decimal_mark(grid, column, columns), []
+        mark, values = decimal or _decimal_mark(grid, column), []
         for line, cell in zip(grid.lines, grid.columns[column]):
             options = readings(cell)
             value = options.get(mark, next(iter(options.values()), math.nan) if decimal is None else math.nan)

@@ -19,12 +19,12 @@ TIME_HEADER = r"(time|t|tiempo|days?|dias?|weeks?|semanas?|months?|mes|date|fech
 
 
 @contextmanager
-def about_file(path: Path) -> Iterator[None]:
+def about_file(name: str) -> Iterator[None]:
     """Say which file an error is about."""
     try:
         yield
     except (InputError, OSError) as error:
-        raise InputError(f"{path.name}: {getattr(error, 'strerror', None) or error}") from None
+        raise InputError(f"{name}: {getattr(error, 'strerror', None) or error}") from None
 
 
 def _is_time(cell: Cell) -> bool:
@@ -37,6 +37,11 @@ def _is_time(cell: Cell) -> bool:
 
 def _times(grid: Grid, column: str, origin: Any, decimal: str | None, dayfirst: bool | None) -> Array:
     cells = grid.columns[column]
+    if column in grid.named("date|fecha") and all(
+        re.fullmatch(r"[1-6]\d{4}(\.0)?", str(cell)) for cell in cells
+    ):
+        # A spreadsheet's dates that have lost their format.
+        cells = [str(pd.Timestamp("1899-12-30") + pd.Timedelta(days=float(cell))) for cell in cells]
     years = [year_of(cell) for cell in cells]
     periods = not any(re.search(r"\d+\D+\w+\D+\d+|[a-z]{3}", str(cell), re.I) for cell in cells)
     if all(years) and (column in grid.named(YEAR_HEADER) or periods):
@@ -94,7 +99,7 @@ def read_table(
     0.66659
     """
     path = Path(path)
-    with about_file(path):
+    with about_file(path.name):
         grid = read_grid(path, sheet)
         named = grid.named(f"{TIME_HEADER}|{YEAR_HEADER}")
         # A capital T is more often a compartment than the time.

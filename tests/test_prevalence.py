@@ -1,0 +1,182 @@
+import html.parser
+
+import epiuq as eq
+import numpy as np
+import pandas as pd
+import pytest
+from epiuq.cli import main
+from epiuq.prevalence.backtest import crps
+from epiuq.prevalence.forecast import INITIAL_SD, PRIORS
+from epiuq.prevalence.rivals import LEVELS, METHODS
+from scipy import integrate, special, stats
+
+SPAIN = eq.read_survey(eq.bundled("data", "surveys", "spain_prevalence.csv"))
+STEADY = pd.DataFrame(
+    {"overweight": [0.35, 0.36, 0.355, 0.362], "obese": [0.14, 0.15, 0.152, 0.16]}, [2010, 2013, 2016, 2019]
+)
+
+
+@pytest.fixture(scope="module")
+def steady():
+    return eq.forecast_prevalence(STEADY, [2019, 2022, 2030], seed=1)
+
+
+def test_the_model_is_the_papers_three_compartments():
+    model = eq.load_model("prevalence")
+    point = {"w": 0.3, "q": -0.8, "b": 0.03, "g": 0.01, **model.parameters}
+    for share, flows in {
+        "overweight": "beta*normal*excess - (rho + gamma)*overweight + epsilon*obese",
+        "obese": "gamma*overweight - epsilon*obese",
+    }.items():
+        slope = sum(model.expression(share).diff(x) * model.expression(model.equations[x]) for x in "wq")
+        assert float(slope.subs(point)) == pytest.approx(float(model.expression(flows).subs(point)))
+
+
+def test_intervals_cover_surveys_drawn_from_the_priors():
+    rng, years, ranks = np.random.default_rng(1), np.arange(0, 24, 3), []
+    for seed in range(12):
+        drawn = {name: prior.rvs(random_state=rng) for name, prior in PRIORS.items()}
+        size = round(drawn.pop("kappa") ** -2)
+        trends = {"b": rng.normal(0.02, INITIAL_SD["b"]), "g": rng.normal(0, INITIAL_SD["g"])}
+        path = eq.monte_carlo(
+            eq.load_model("prevalence").with_values(drawn | trends), years, samples=2, seed=seed
+        ).paths
+        shares = path[["overweight", "obese", "normal"]].isel(sample=0).to_array().values.T
+        survey = pd.DataFrame(
+            rng.multinomial(size, shares)[:, :2] / size, 2000 + years, ["overweight", "obese"]
+        )
+        paths = eq.forecast_prevalence(survey.iloc[:5], [2021], seed, samples=1000).paths
+        ranks += [(paths[name] < survey.loc[2021, name]).mean().item() for name in survey]
+    assert stats.kstest(ranks, "uniform").pvalue > 0.01
+    assert 0.6 < np.std(special.ndtri(np.clip(ranks, 1e-3, 1 - 1e-3))) < 1.4
+
+
+@pytest.mark.parametrize(
+    "shares",
+    [
+        ([0.04, 0.05, 0.07, 0.09], [0, 0.002, 0.004, 0.008]),
+        ([0.3, 0.29, 0.28, 0.27], [0.5, 0.55, 0.6, 0.64]),
+        ([0.4] * 4, [0.2] * 4),
+    ],
+    ids=["rare", "common", "constant"],
+)
+def test_forecasts_stay_valid_shares(shares):
+    survey = pd.DataFrame(dict(zip(STEADY, shares)), STEADY.index)
+    paths = eq.forecast_prevalence(survey, [2020, 2060], seed=1).paths.to_array()
+    assert paths.min() >= 0 and paths.sum("variable").max() <= 1
+
+
+def test_survey_error_widens_the_forecast(steady):
+    truth = eq.forecast_prevalence(STEADY, [2022], seed=1, observation_error=False)
+    small = eq.forecast_prevalence(STEADY.assign(sample_size=400), [2022], seed=1)
+    widths = [forecast.std["obese"].sel(time=2022).item() for forecast in (truth, steady, small)]
+    assert widths == sorted(widths) and widths[2] > (0.16 * 0.84 / 400) ** 0.5
+
+
+def test_a_scenario_is_the_change_in_the_papers_equations(steady):
+    with pytest.warns(eq.TrustWarning, match="cannot identify epsilon"):
+        change = steady.scenario("epsilon", 10, 2022)
+    assert (change.std.sel(time=[2019, 2022]).to_array() == 0).all() and "not a causal" in repr(change)
+    model = steady.posterior.model
+    last = steady.posterior.predict([16], observation_error=False).mean.isel(time=0)
+    point = {state: last[state].item() for state in model.states} | dict(model.parameters)
+    beta, gamma, rho, epsilon = (
+        float(model.expression(r).subs(point)) for r in ("beta", "gamma", "rho", "epsilon")
+    )
+
+    def obese(epsilon):
+        def rate(t, x):
+            S, O = x
+            return beta * (1 - S - O) * (S + O) - (rho + gamma) * S + epsilon * O, gamma * S - epsilon * O
+
+        return integrate.solve_ivp(rate, (0, 8), [0.365, 0.17], rtol=1e-9).y[1, -1]
+
+    assert change.mean["obese"][-1] == pytest.approx(obese(1.1 * epsilon) - obese(epsilon), rel=0.1)
+    with pytest.warns(eq.TrustWarning):
+        assert (steady.scenario("beta", -20, 2019).quantile(1)["overweight"][1:] < 0).all()
+
+
+@pytest.mark.parametrize(
+    ("survey", "years", "message"),
+    [
+        (STEADY.iloc[:3], [2030], "at least 4 waves"),
+        (STEADY * 100, [2030], "fractions"),
+        (STEADY.reset_index(drop=True), [2030], "calendar year"),
+        (STEADY, [11], "years must lie between"),
+        (STEADY[["obese"]], [2030], "columns overweight and obese"),
+    ],
+)
+def test_a_survey_that_cannot_be_used_is_refused(survey, years, message):
+    with pytest.raises(ValueError, match=message):
+        eq.forecast_prevalence(survey, years)
+
+
+@pytest.mark.parametrize("z", [0, 0.7, -3])
+def test_crps_is_that_of_the_normal_in_closed_form(z):
+    exact = z * (2 * stats.norm.cdf(z) - 1) + 2 * stats.norm.pdf(z) - np.pi**-0.5
+    assert crps(stats.norm.ppf(LEVELS)[:, None], np.array([z])) == pytest.approx(exact, rel=1e-3)
+
+
+def test_the_linear_trend_has_its_nominal_coverage():
+    rng, years = np.random.default_rng(1), np.arange(2000, 2007)
+    surveys = {
+        str(i): pd.DataFrame(0.2 + rng.normal(0, 0.01, (7, 2)), years, STEADY.columns) for i in range(400)
+    }
+    assert eq.backtest(surveys, 1, methods=["linear trend"])["coverage"].item() == pytest.approx(
+        0.95, abs=0.025
+    )
+
+
+def test_a_backtest_cannot_see_what_it_holds_out():
+    altered = SPAIN.copy()
+    altered.loc[2020:] = 0.3
+    first, second = (eq.backtest(survey, 2, detail=True) for survey in (SPAIN, altered))
+    assert list(first["method"].unique()) == list(METHODS) and first["crps"].notna().all()
+    assert first[["lower", "median", "upper"]].equals(second[["lower", "median", "upper"]])
+    assert not first["crps"].equals(second["crps"])
+
+
+def test_the_backtest_command_takes_every_region_that_is_long_enough(tmp_path, capsys):
+    pd.concat({"A": SPAIN, "B": SPAIN / 2, "C": STEADY}, names=["region", "year"]).to_csv(
+        path := tmp_path / "all.csv"
+    )
+    with pytest.warns(eq.TrustWarning, match="1 of 3 series"):
+        expected = eq.backtest(eq.read_surveys(path), methods=["last value"])
+    assert expected["series"].item() == 2
+    assert main(["backtest", str(path), "--region", "A", "--holdout", "2", "--method", "last value"]) == 0
+    assert "1.675" in capsys.readouterr().out  # (0.4 + 1.45 + 2.6 + 2.25) / 4
+
+
+class Page(html.parser.HTMLParser):
+    def __init__(self, text):
+        super().__init__()
+        self.tags, self.links, self.text = set(), [], ""
+        self.feed(text)
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.add(tag)
+        self.links += [value for name, value in attributes if name in ("src", "href")]
+
+    def handle_data(self, text):
+        self.text += text
+
+
+def test_the_report_stands_alone_and_keeps_text_as_text(tmp_path, capsys):
+    region, out = '=1+1 <script>alert("ñ")</script> $x^$ {a}', tmp_path / "el informe"
+    STEADY.assign(region=region).to_csv(path := tmp_path / "<i>encuesta.csv", index_label="year")
+    command = ["forecast", str(path), "--region", region, "--out", str(out), "--until"]
+    assert main([*command, "2030", "--scenario", "gamma", "-50", "--start", "2025"]) == 0
+    page, table = Page((out / "report.html").read_text(encoding="utf-8")), pd.read_csv(out / "forecast.csv")
+    assert region in page.text and not {"script", "i", "link"} & page.tags and "import" not in page.text
+    assert all(link.startswith(("data:", "#")) for link in page.links) and "img" in page.tags
+    assert f"{table['mean'].iloc[-1]:.1%} obese" in page.text and "(gamma) -50%" in page.text
+    assert set(table["region"]) == {"'" + region} and list(table["year"].unique()) == list(range(2020, 2031))
+
+    before = {file: file.read_bytes() for file in out.rglob("*.*")}
+    capsys.readouterr()
+    assert main([*command, "2000"]) == 2
+    path.write_text("year,overweight,obese\n2010,35,lots\n")
+    assert main([*command, "2030"]) == 2
+    early, bad = capsys.readouterr().err.splitlines()
+    assert early.startswith("epiuq: --until is 2000") and "line 2: 'lots'" in bad
+    assert before == {file: file.read_bytes() for file in out.rglob("*.*")}
