@@ -9,7 +9,9 @@ from concurrent.futures import ProcessPoolExecutor
 
 import distributed
 import epiuq as eq
+import pandas as pd
 import pytest
+from epiuq.cli import main
 from scipy import stats
 
 
@@ -35,8 +37,7 @@ def test_processes_give_the_same_result():
         assert simulate(pool, keep_paths=False).equals(simulate(keep_paths=False))
 
 
-def test_dask_gives_the_same_result_when_a_worker_is_lost(client):
-    assert simulate(client).equals(simulate())
+def kill_a_busy_worker(client):
     address, victim = next(iter(client.run(os.getpid).items()))
     killed = threading.Event()
 
@@ -49,6 +50,12 @@ def test_dask_gives_the_same_result_when_a_worker_is_lost(client):
         return None
 
     threading.Thread(target=kill_while_busy, daemon=True).start()
+    return killed
+
+
+def test_dask_gives_the_same_result_when_a_worker_is_lost(client):
+    assert simulate(client).equals(simulate())
+    killed = kill_a_busy_worker(client)
     result = simulate(client, samples=100_000)
     assert killed.is_set()
     assert result.equals(simulate(samples=100_000))
@@ -65,3 +72,25 @@ eq.monte_carlo(model, [572], samples=10**8, dt=0.0005)
 """
     ended = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, timeout=120)
     assert "KeyboardInterrupt" in ended.stderr
+
+
+def test_dask_runs_chains_and_backtests_to_the_same_result(client, tmp_path, capsys):
+    data = eq.read_table(eq.bundled("data", "surveys", "spain_adults.csv"), origin=1987)[["S", "O"]]
+    problem = (
+        eq.load_model("spain_adults"),
+        data,
+        {"beta": stats.uniform(0, 1)},
+        eq.errors.Normal(0.03),
+        500,
+        1,
+    )
+    assert eq.posterior(*problem, executor=client).draws.equals(eq.posterior(*problem).draws)
+
+    spain = eq.read_survey(eq.bundled("data", "surveys", "spain_prevalence.csv"))
+    regions = pd.concat({"A": spain[:8], "B": spain[5:], "C": spain[3:11]}, names=["region", "year"])
+    regions.to_csv(path := tmp_path / "regions.csv")
+    command = ["backtest", str(path), "--method", "epiuq", "--detail"]
+    assert main(command) == 0
+    alone, killed = capsys.readouterr().out, kill_a_busy_worker(client)
+    assert main([*command, "--scheduler", client.scheduler.address]) == 0
+    assert killed.is_set() and capsys.readouterr().out == alone

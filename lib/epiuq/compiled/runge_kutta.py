@@ -4,6 +4,9 @@ The worst sample sets the step, so each one meets the tolerance.
 """
 
 import math
+from typing import Any
+
+import numpy as np
 
 from epiuq.checks import Array
 from epiuq.compiled.cache import jit
@@ -46,6 +49,15 @@ def _attempt(drift: int, p: Array, work: Array, t: float, h: float, first: float
 
 
 @jit
+def _largest(values: Array) -> float:
+    """Of floats that are not negative. Their bits sort the same way, and an integer maximum vectorises."""
+    top: Any = 0
+    for i in range(values.size):
+        top = max(top, np.float64(values[i]).view(np.int64))
+    return np.int64(top).view(np.float64)
+
+
+@jit
 def advance(
     drift: int,
     p: Array,
@@ -82,10 +94,7 @@ def advance(
             for i in range(x.size):
                 ratio = abs(error[i]) / (atol + rtol * max(abs(x[i]), abs(y[i])))
                 error[i] = ratio if ratio < 1e10 else (1e10 if x[i] == x[i] else 0.0)
-            worst = 1e-10
-            for i in range(x.size):
-                if error[i] > worst:
-                    worst = error[i]
+            worst = max(_largest(error), 1e-10)
             if worst > 1 and step < 4e-15 * max(t, 1e-6 * stop):
                 # No smaller step exists. Crossing a jump moves a sample very little; a blow-up does not.
                 for i in range(x.size):

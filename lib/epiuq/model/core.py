@@ -112,11 +112,14 @@ class Model:
         self._initial = self._parse({state: starts[state] for state in rates}, "the initial value of")
         self._definitions = self._parse(named, "the definition of")
         self._outputs = self._parse(reported, "the output")
-        self._noise = {
+        self._noise = self._parse_noise(noise)
+        self._write_out()
+
+    def _parse_noise(self, noise: Mapping[str, Mapping[str, Source]] | None) -> dict[str, dict[str, sp.Expr]]:
+        return {
             motion: self._parse(_table(terms, f"noise {motion}"), f"noise {motion} on")
             for motion, terms in _table(noise, "noise").items()
         }
-        self._write_out()
 
     def _parse(self, sources: Mapping[str, Source], where: str) -> dict[str, sp.Expr]:
         parsed = {}
@@ -284,6 +287,17 @@ class Model:
         model._noise = {motion: changed(terms) for motion, terms in self._noise.items()}
         rates = changed({str(i): flow.rate for i, flow in enumerate(self.flows)}).values()
         model.flows = tuple(Flow(flow.source, flow.target, rate) for flow, rate in zip(self.flows, rates))
+        model._write_out()
+        return model
+
+    def with_noise(self, noise: Mapping[str, Mapping[str, Source]]) -> Self:
+        """A copy with these Brownian motions added, or in place of those with the same names.
+
+        >>> sir.with_noise({"W": {"I": "sqrt(gamma*I)"}}).noise
+        {'W': {'I': sqrt(I*gamma)}}
+        """
+        model = copy.copy(self)
+        model._noise = self._noise | self._parse_noise(noise)
         model._write_out()
         return model
 

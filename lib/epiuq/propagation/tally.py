@@ -9,7 +9,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from epiuq.checks import Array, InputError, listed, warn
-from epiuq.compiled.histogram import count_into
+from epiuq.compiled.summaries import count_into, describe_rows
 from epiuq.results.display import Display
 from epiuq.results.forecast import Forecast
 
@@ -51,19 +51,21 @@ class Tally:
     def add(self, values: Array) -> Self:
         """Take in values[time, variable, sample]. A path that fails is left out at all times."""
         states = len(self.floors)
-        lowest, highest = values.min(axis=2), values.max(axis=2)
+        rows, found = (
+            np.ascontiguousarray(values, float).reshape(-1, values.shape[2]),
+            np.empty((4, *values.shape[:2])),
+        )
+        describe_rows(rows, found.reshape(4, -1))
+        lowest, highest, mean, squares = found
         if not (np.maximum(-lowest, highest)[:, :states] < BLOWN_UP).all():
             sound = (np.abs(values[:, :states]) < BLOWN_UP).all(axis=(0, 1))
             self.failed += int((~sound).sum())
-            return self.add(np.ascontiguousarray(values[..., sound])) if sound.any() else self
+            return self.add(values[..., sound]) if sound.any() else self
         if (lowest[:, :states] < self.floors).any():
             self.negative += int((values[:, :states] < self.floors[:, None]).any(axis=(0, 1)).sum())
         with np.errstate(all="ignore"):
-            mean = np.where(lowest == highest, lowest, values.mean(axis=2))
-            centred = values - mean[..., None]
-            self._pool(values.shape[2], mean, np.einsum("tvs,tvs->tv", centred, centred), lowest, highest)
+            self._pool(values.shape[2], mean, squares, lowest, highest)
         if self.bins:
-            rows = np.ascontiguousarray(values).reshape(len(self.counts), -1)
             count_into(self.counts, rows, self.bins.centre, self.bins.scale)
         else:
             self.batches.append(values)

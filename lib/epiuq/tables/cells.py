@@ -27,6 +27,7 @@ _YEAR_FORMS = (
 )
 
 
+@functools.lru_cache(maxsize=2**14)
 def is_missing(cell: Cell) -> bool:
     return isinstance(cell, str) and bool(_MISSING.fullmatch(cell))
 

@@ -2,6 +2,7 @@
 
 import csv
 import datetime
+import functools
 import io
 import re
 import unicodedata
@@ -23,6 +24,7 @@ _DELIMITERS = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars"}
 Row = tuple[int, list[Cell]]
 
 
+@functools.lru_cache(maxsize=2**14, typed=True)
 def fold(text: object) -> str:
     """Lower case without accents or underscores, for comparing labels."""
     plain = "".join(c for c in unicodedata.normalize("NFKD", str(text)) if not unicodedata.combining(c))
@@ -48,7 +50,9 @@ class Grid:
         return [name for name in self.columns if re.fullmatch(pattern, fold(name))]
 
     def holds_numbers(self, column: str) -> bool:
-        counts = Counter(cell for cell in self.columns[column] if not is_missing(cell))
+        counts = Counter(
+            {cell: n for cell, n in Counter(self.columns[column]).items() if not is_missing(cell)}
+        )
         return 2 * sum(count for cell, count in counts.items() if is_numeric(cell)) >= max(counts.total(), 1)
 
 
