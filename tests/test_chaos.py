@@ -173,3 +173,9 @@ def test_an_expansion_that_fails_says_so(method):
 def test_what_galerkin_cannot_do_is_named(sir, random, order, message):
     with pytest.raises(ValueError, match=message):
         eq.galerkin(sir, [1], random, order)
+
+
+@METHODS
+def test_a_stiff_model_gets_the_right_answer(method):
+    model = eq.Model({"x": "-1e7*(x - y)", "y": "-k*y"}, {"k": 1}, {"x": 0, "y": 1})
+    assert method(model, [1], {"k": UNIT}, 5).mean["x"].item() == pytest.approx(1 - 1 / math.e)

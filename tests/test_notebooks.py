@@ -72,6 +72,7 @@ def test_nbval_fails_on_a_changed_number(tmp_path):
     text = json.dumps(notebook | {"cells": notebook["cells"][: last + 1]})
     (tmp_path / "changed.ipynb").write_text(text.replace("R0 = 3.4047", "R0 = 3.4048"))
     command = [sys.executable, "-m", "pytest", "-q", "--nbval", "--nbval-current-env", "changed.ipynb"]
+    command += ["--nbval-sanitize-with", eq.bundled("tests", "nbval.cfg")]
     report = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True).stdout
     assert "1 failed" in report and "3.4048" in report
 

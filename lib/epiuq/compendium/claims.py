@@ -28,18 +28,21 @@ class Paper(Notebook):
         super().__init__(name, out)
         self._record = published(name)
         self._computed: dict[str, tuple[float, float]] = {}
+        self._varying: set[str] = set()
 
     def __getitem__(self, claim: str) -> float:
         """The number as printed."""
         check_choice(claim, self._record.index, "claim")
         return float(self._record["published"][claim])
 
-    def check(self, claim: str, computed: float, error: float = 0.0) -> None:
+    def check(self, claim: str, computed: float, error: float = 0.0, *, varies: bool = False) -> None:
         """Record a computed number, with the standard `error` of the comparison if either side is sampled.
 
         The tolerance is one unit of the last printed digit, as the papers both round and truncate,
         plus three standard errors. A whole number is a count and has no last digit to spare.
+        A number that `varies` between processors is shown after a tilde.
         """
+        self._varying |= {claim} if varies else set()
         check_choice(claim, self._record.index, "claim")
         exponent = int(Decimal(self._record["published"][claim]).as_tuple().exponent)
         sampling = 3 * float(error)
@@ -56,6 +59,8 @@ class Paper(Notebook):
         rows = table.assign(paper=self.name).reset_index()[COLUMNS]
         self.write(f"claims/{self.name}.csv", rows.to_csv(index=False, float_format="%.9g").encode())
         # Digits far below the tolerance differ between machines, so the page leaves them out.
-        places = [max(0, 1 - Decimal(tolerance or 10).adjusted()) for tolerance in table["tolerance"] * 1.001]
+        places = [max(0, -Decimal(tolerance or 1).adjusted()) for tolerance in table["tolerance"] * 1.001]
         shown = [f"{value:.{digits}f}" for value, digits in zip(table["computed"], places)]
-        return table.assign(computed=shown, tolerance=table["tolerance"].map("{:.2g}".format))[COLUMNS[2:]]
+        table = table.assign(computed=shown, tolerance=table["tolerance"].map("{:.2g}".format))
+        table.loc[list(self._varying), ["computed", "tolerance"]] = "~" + table[["computed", "tolerance"]]
+        return table[COLUMNS[2:]]

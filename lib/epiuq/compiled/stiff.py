@@ -3,6 +3,7 @@
 import threading
 import warnings
 from collections.abc import Callable
+from functools import partial
 from itertools import pairwise
 from typing import Any
 
@@ -17,10 +18,24 @@ _DENSE_JACOBIAN_LIMIT = 1500
 _lsoda = threading.Lock()  # it keeps global state in some scipy releases
 
 
+def _differences(rate: Callable[[float, Array], Array], sizes: Array, t: float, x: Array) -> Array:
+    """LSODA's own steps are relative to each value, and drown in rounding where a value is nearly zero."""
+    steps = 1e-7 * sizes
+    return (np.array([rate(t, x + step) for step in np.diag(steps)]) - rate(t, x)).T / steps
+
+
 def integrate(
-    rate: Callable[[float, Array], Array], x: Array, times: Array, switches: Array, **options: Any
+    rate: Callable[[float, Array], Array],
+    x: Array,
+    times: Array,
+    switches: Array,
+    sizes: Array | None = None,
+    **options: Any,
 ) -> Array:
-    """Rows for times[1:], from x at times[0], restarting at each switch. NaN from a failure onward."""
+    """Rows for times[1:], from x at times[0], restarting at each switch. NaN from a failure onward.
+
+    `sizes` are typical sizes of the unknowns, for the Jacobian.
+    """
     start, wanted = times[0], times[1:]
     out = np.full((len(wanted), x.size), np.nan)
     out[wanted == start] = x
@@ -40,6 +55,8 @@ def integrate(
             ) -> Array:
                 return rate(min(max(t, low), high), x)
 
+            if method is LSODA and sizes is not None:
+                options["jac"] = partial(_differences, inside, sizes)
             solver = method(inside, first, x, last, **options)
             for _ in range(MAX_STEPS):
                 stop_if_cancelled()

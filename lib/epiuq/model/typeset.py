@@ -31,6 +31,11 @@ def _short(value: sp.Expr) -> str:
     return f"{float(value):.7g}" if value.is_Number else sp.sstr(value, full_prec=False)
 
 
+def _number(value: float) -> str:
+    digits, _, exponent = f"{value:.7g}".partition("e")
+    return rf"{digits} \cdot 10^{{{int(exponent)}}}" if exponent else digits
+
+
 def as_text(model: Any) -> str:
     lines = [
         f"d{state}/dt = {_short(rate)}"
@@ -58,7 +63,7 @@ def as_latex(model: Any) -> str:
             rows.append((f"{name(state)}'", latex(rate)))
     rows += [(name(k), latex(v)) for k, v in (*model.definitions.items(), *model.outputs.items())]
     values = [f"{name(state)}(0) = {latex(start)}" for state, start in model.initial.items()]
-    values += [f"{name(k)} = {v:.7g}" for k, v in model.parameters.items()]
+    values += [f"{name(k)} = {_number(v)}" for k, v in model.parameters.items()]
     lines = r" \\ ".join(r",\quad ".join(values[i : i + 5]) for i in range(0, len(values), 5))
     return (
         aligned(rows).removesuffix("$$").replace("$$", r"$$\begin{gathered}")

@@ -123,8 +123,8 @@ class PrevalenceForecast(SampledForecast):
         The other rates keep their baseline paths.
         """
         check_choice(rate, _BALANCED_BY, "rate")
-        if as_number(percent, "percent") < -100:
-            raise InputError(f"percent is {percent:g}, but a rate cannot fall by more than 100%")
+        if not -100 <= as_number(percent, "percent") <= 200:
+            raise InputError(f"percent must lie between -100 and 200, got {percent:g}")
         if as_number(start, "start") < (last := self.survey.index[-1]):
             raise InputError(f"a scenario cannot start in {start:g}, before the last survey in {last:g}")
         first, samples = self.survey.index[0], min(self.samples, 4000)

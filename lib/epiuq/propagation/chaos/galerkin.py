@@ -127,13 +127,15 @@ def galerkin(
         start = solver.start(inputs) @ design.projector
         central = np.abs(solve_at(model, np.linspace(0, times[-1], 33), basis, means))[:, : len(start), 0]
         sizes = np.fmax(np.fmax.reduce(central, axis=0), np.abs(start).max(axis=1))
+        sizes = np.repeat(np.where(sizes > 0, sizes, sizes.max() or 1), len(basis))
         solved = stiff.integrate(
             _rate(model, terms, basis),
             start.ravel(),
             np.append(0.0, times),
             solver.switches(0.0, (), inputs[:, 0]),
+            sizes,
             rtol=RTOL / 10,
-            atol=np.repeat(1e-13 * np.where(sizes > 0, sizes, sizes.max() or 1), len(basis)),
+            atol=1e-13 * sizes,
             max_step=solver.longest_step(times[-1]) or np.inf,
         ).reshape(len(times), *start.shape)
         if (lost := ~np.isfinite(solved).all(axis=(1, 2))).any():

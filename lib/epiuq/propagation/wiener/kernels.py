@@ -54,7 +54,8 @@ class Kernels:
     `.equations` are those of the x⁽ⁿ⁾, and `.expanded` those of the x_k⁽ⁿ⁾; all start from zero but the
     leading mean. A scalar model is written as x' = a + b x + ε x² + λ n(t), or with a c_m for each higher
     power, and `.definitions` says what these stand for. With several noises, each t_j ranges over a copy
-    of the time axis for each, and δ_W is the delta on W's copy.
+    of the time axis for each, and δ_W is the delta on W's copy. About "solution", the kernels are those of
+    the distance from the path without noise, which is written with a bar.
 
     A scalar model with constant coefficients, about "linear", also has closed forms: `kernels[k, n]` and
     `.solutions`, which hold where t_1 ≤ … ≤ t_n ≤ t, and `.mean` and `.variance`.
@@ -91,7 +92,6 @@ class Kernels:
         named("x_0", self._model.expression(next(iter(self._model.initial.values()))).subs(TIME, 0))
 
     def _move_to_solution(self) -> None:
-        """The kernels become those of the distance from the path without noise, written with a bar."""
         path = tuple(sp.Function(rf"\bar{{{name}}}")(TIME) for name in self._names)
         away = tuple(sp.Dummy() for _ in path)
         if (size := self._named[EPSILON]) != 1:
@@ -142,7 +142,7 @@ class Kernels:
 
     @property
     def definitions(self) -> Equations:
-        return Equations(sp.Eq(*pair, evaluate=False) for pair in self._named.items())
+        return Equations(sp.Eq(*pair, evaluate=False) for pair in self._named.items() if pair[0] != pair[1])
 
     @functools.cached_property
     def values(self) -> dict[sp.Symbol, float]:
