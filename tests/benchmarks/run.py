@@ -73,7 +73,7 @@ def peers():
         reference = None
         for label in contenders:
             with tempfile.TemporaryDirectory() as cache:
-                cold = child("peers", name, label, 7, cache=cache)
+                cold = child("peers", name, label, 40, cache=cache)
                 cached = (
                     child("peers", name, label, 0, cache=cache)["first"]
                     if any(os.scandir(cache))

@@ -203,7 +203,9 @@ def chaos_openturns(together):
         if together:
             values = adults(np.array(points).T)
         else:
-            values = np.array(ot.PythonFunction(4, 45, lambda point: adults(np.c_[point])[0])(points))
+            values = np.array(
+                ot.PythonFunction(4, 45, lambda point: adults(np.array(point)[:, None])[0])(points)
+            )
         expansion = ot.IntegrationExpansion(points, weights, values, joint, basis, 70)
         expansion.run()
         sobol = ot.FunctionalChaosSobolIndices(expansion.getResult())

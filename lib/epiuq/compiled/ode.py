@@ -2,6 +2,7 @@
 
 import functools
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -19,7 +20,7 @@ def in_blocks(rows: Array, lanes: int = LANES) -> Array:
     blocks = -(-rows.shape[1] // lanes)
     if spare := blocks * lanes - rows.shape[1]:
         rows = np.concatenate([rows, np.repeat(rows[:, -1:], spare, axis=1)], axis=1)
-    return rows.reshape(len(rows), blocks, lanes).swapaxes(0, 1).reshape(blocks, len(rows) * lanes).copy()
+    return rows.reshape(len(rows), blocks, lanes).swapaxes(0, 1).copy().reshape(blocks, len(rows) * lanes)
 
 
 @jit
@@ -66,7 +67,7 @@ class Dynamics:
         """Samples that fail are NaN from then on."""
         starts = self.start(inputs)
         grid = np.concatenate([[0.0], times])
-        control = (rtol, absolute_tolerance(starts, rtol), float(self.longest_step(grid[-1])))
+        control = (rtol, absolute_tolerance(starts[:, :lanes], rtol), float(self.longest_step(grid[-1])))
         p, x, switches = (in_blocks(rows, lanes) for rows in (inputs, starts, self.switches(0.0, (), inputs)))
         values, finished = self.allocate(times, inputs.shape[1], lanes), np.zeros(len(p), bool)
         work = np.zeros((WORK_ROWS, x.shape[1]))
@@ -92,7 +93,11 @@ class Dynamics:
             evaluate_block(address, t, by_sample.reshape(lanes, size).T.flatten(), p, slope)
             return slope.reshape(size, lanes).T.flatten()
 
-        options = {"rtol": max(control[0] / 10, 1e-13), "atol": control[1], "max_step": control[2]}
+        options: dict[str, Any] = {
+            "rtol": max(control[0] / 10, 1e-13),
+            "atol": control[1],
+            "max_step": control[2],
+        }
         start = x.reshape(size, lanes).T.flatten()
         solved = stiff.integrate(rate, start, grid, switches, lband=size - 1, uband=size - 1, **options)
         if lanes > 1 and np.isnan(solved).any():  # one sample must not take the others with it

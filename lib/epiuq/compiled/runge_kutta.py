@@ -17,8 +17,13 @@ STEP_BUDGET = 20_000  # steps short of an output time; a problem that needs more
 
 
 @jit
-def _attempt(drift: int, p: Array, work: Array, t: float, h: float, first: float, last: float) -> None:
-    """One step from work[0] into work[1]; stage times stay in [first, last], on one side of any switch."""
+def _attempt(
+    drift: int, p: Array, work: Array, t: float, h: float, first: float, last: float, rtol: float, atol: float
+) -> None:
+    """One step from work[0] into work[1], with each error over its tolerance in work[9].
+
+    Stage times stay in [first, last], on one side of any switch.
+    """
     x, y, error = work[0], work[1], work[9]
     k1, k2, k3, k4, k5, k6, k7 = work[2], work[3], work[4], work[5], work[6], work[7], work[8]
     for i in range(x.size):
@@ -45,7 +50,9 @@ def _attempt(drift: int, p: Array, work: Array, t: float, h: float, first: float
     call(drift, min(t + h, last), y, p, k7)
     for i in range(x.size):
         early = 71 / 57600 * k1[i] - 71 / 16695 * k3[i] + 71 / 1920 * k4[i]
-        error[i] = h * (early - 17253 / 339200 * k5[i] + 22 / 525 * k6[i] - 1 / 40 * k7[i])
+        estimate = h * (early - 17253 / 339200 * k5[i] + 22 / 525 * k6[i] - 1 / 40 * k7[i])
+        ratio = abs(estimate) / (atol + rtol * max(abs(x[i]), abs(y[i])))
+        error[i] = ratio if ratio < 1e10 else (1e10 if x[i] == x[i] else 0.0)
 
 
 @jit
@@ -90,10 +97,7 @@ def advance(
             budget -= not arrives
             if budget < 0:
                 return h, budget
-            _attempt(drift, p, work, t, step, first, last)
-            for i in range(x.size):
-                ratio = abs(error[i]) / (atol + rtol * max(abs(x[i]), abs(y[i])))
-                error[i] = ratio if ratio < 1e10 else (1e10 if x[i] == x[i] else 0.0)
+            _attempt(drift, p, work, t, step, first, last, rtol, atol)
             worst = max(_largest(error), 1e-10)
             if worst > 1 and step < 4e-15 * max(t, 1e-6 * stop):
                 # No smaller step exists. Crossing a jump moves a sample very little; a blow-up does not.

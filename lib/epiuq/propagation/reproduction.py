@@ -25,8 +25,10 @@ def _disease_free(field: Field, ill: Array) -> Array:
         return np.where(ill, 0.0, field.rates(x))
 
     if np.abs(healthy_rates(0, x)).max() > 1e-13 * field.size:
-        times, options = np.array([0, 1e8, 1e9]), {"rtol": 1e-11, "atol": 1e-13 * field.size}
-        earlier, x = stiff.integrate(healthy_rates, x, times, np.empty(0), **options)
+        times = np.array([0, 1e8, 1e9])
+        earlier, x = stiff.integrate(
+            healthy_rates, x, times, np.empty(0), rtol=1e-11, atol=1e-13 * field.size
+        )
         if not np.allclose(earlier, x, rtol=1e-6, atol=1e-9 * field.size):
             raise InputError(
                 "without infection the other states do not settle, so there is no disease-free state"
