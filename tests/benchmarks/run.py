@@ -7,9 +7,17 @@ import subprocess
 import sys
 import tempfile
 import time
+from pathlib import Path
 
 import numpy as np
 from works import WORKS
+
+
+def peak_megabytes():
+    """On Linux, getrusage would report the parent's peak if that is higher."""
+    if (status := Path("/proc/self/status")).exists():
+        return int(status.read_text().split("VmHWM:")[1].split()[0]) / 1e3
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
 
 
 def measure(section, name, variant, repeats):
@@ -28,7 +36,7 @@ def measure(section, name, variant, repeats):
         if len(timings) > 1 and sum(wall for wall, _ in timings[1:]) > 5:
             break
     warm, busy = min(timings[1:] or timings)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)
+    peak = peak_megabytes()
     found = {"first": timings[0][0], "warm": warm, "threads": busy / warm, "peak": peak}
     print(json.dumps(found | {"answer": answer if section == "peers" else None}))
 
