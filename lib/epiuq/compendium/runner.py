@@ -31,7 +31,8 @@ class _OwnKernel(AsyncKernelManager):
 
     @property
     def kernel_spec(self) -> KernelSpec:
-        arguments = ["--log-level=ERROR", "--HistoryManager.enabled=False"]
+        # Jupyter interrupts a kernel before it shuts it down, which can be logged as an error.
+        arguments = ["--log-level=CRITICAL", "--HistoryManager.enabled=False"]
         return KernelSpec(
             **get_kernel_dict(extra_arguments=arguments, python_arguments=["-Xfrozen_modules=off"])
         )
