@@ -67,7 +67,7 @@ class Dynamics:
         """Samples that fail are NaN from then on."""
         starts = self.start(inputs)
         grid = np.concatenate([[0.0], times])
-        control = (rtol, absolute_tolerance(starts[:, :lanes], rtol), float(self.longest_step(grid[-1])))
+        control = (rtol, absolute_tolerance(starts, rtol), float(self.longest_step(grid[-1])))
         p, x, switches = (in_blocks(rows, lanes) for rows in (inputs, starts, self.switches(0.0, (), inputs)))
         values, finished = self.allocate(times, inputs.shape[1], lanes), np.zeros(len(p), bool)
         work = np.zeros((WORK_ROWS, x.shape[1]))
