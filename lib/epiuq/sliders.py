@@ -12,8 +12,8 @@ from numpy.typing import ArrayLike
 from scipy import stats
 
 from epiuq.checks import InputError, as_number, as_times, check_choice, collect_warnings
-from epiuq.compiled.ode import dynamics
 from epiuq.model.core import Model, check_model
+from epiuq.propagation.deterministic import current_values
 from epiuq.propagation.monte_carlo import monte_carlo
 from epiuq.results.forecast import Forecast
 
@@ -93,8 +93,7 @@ def explore(
     Sliders for beta, gamma: run this cell in JupyterLab to use them.
     """
     check_model(model)
-    starts = dynamics(model.system()).start(model.input_values()[:, 0])
-    current = dict(model.parameters) | dict(zip(model.states, starts))
+    current = current_values(model)
     chosen = (
         [parameters] if isinstance(parameters, str) else parameters or list(model.parameters) or model.states
     )

@@ -8,10 +8,10 @@ import numpy as np
 from scipy import optimize
 
 from epiuq.checks import Array, InputError, check_choice, listed, quoted, warn
-from epiuq.compiled.ode import dynamics
 from epiuq.distributions import unit_points
 from epiuq.model.core import Model
 from epiuq.parallel import progress, stop_if_cancelled
+from epiuq.propagation.deterministic import current_values
 
 Bounds = Mapping[str, tuple[float, float]]
 Function = Callable[[Array], Array]
@@ -44,8 +44,7 @@ class Box:
                     f"the bounds of {name} must be (lower, upper) with lower < upper, got {bounds!r}"
                 )
             ends.append((low, high))
-        starts = dynamics(model.system()).start(model.input_values()[:, 0])
-        values = dict(model.parameters) | dict(zip(model.states, starts))
+        values = current_values(model)
         lower, upper = np.reshape(ends, (-1, 2)).T
         return cls(list(estimate), lower, upper, np.clip([values[name] for name in estimate], lower, upper))
 

@@ -51,7 +51,7 @@ def _trial(task: tuple[str, str, pd.DataFrame, pd.DataFrame, int]) -> pd.DataFra
     return table.assign(warning=failure or " ".join(messages)).dropna(subset="observed").reset_index()
 
 
-def scores(forecasts: pd.DataFrame, by: str | list[str] = "method") -> pd.DataFrame:
+def scores(forecasts: pd.DataFrame) -> pd.DataFrame:
     """Sum up the rows of `backtest(..., detail=True)`."""
     made = forecasts["crps"].notna()
     rows = forecasts.assign(
@@ -66,7 +66,7 @@ def scores(forecasts: pd.DataFrame, by: str | list[str] = "method") -> pd.DataFr
     how = dict.fromkeys(["crps", "error", "coverage"], "mean") | dict.fromkeys(
         ["series", "warned"], "nunique"
     )
-    return rows.groupby(by, sort=False).agg(how)
+    return rows.groupby("method", sort=False).agg(how)
 
 
 def _split(survey: pd.DataFrame, holdout: int) -> tuple[pd.DataFrame, pd.DataFrame]:

@@ -16,6 +16,12 @@ def as_rtol(rtol: float) -> float:
     return float(rtol)
 
 
+def current_values(model: Model) -> dict[str, float]:
+    """Each parameter's value, and each state's initial one."""
+    starts = dynamics(model.system()).start(model.input_values()[:, 0])
+    return dict(model.parameters) | dict(zip(model.states, starts))
+
+
 def trajectory(model: Model, times: Array, rtol: float = 1e-9) -> Array:
     """values[time, variable], or an error that says where the solution ends."""
     check_memory(24 * len(times) * len(model.variables), "this solution", "ask for fewer times")

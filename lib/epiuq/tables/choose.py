@@ -26,8 +26,7 @@ def with_measures(records: pd.DataFrame) -> pd.DataFrame:
     """Add what tells labels of one class apart. A class with a single label goes with every measure."""
     found: dict[str, str | None] = {}
     for _, own in records.groupby("class")["label"]:
-        spellings = {fold(label): label for label in own.unique()}
-        apart = labels.qualifiers(list(spellings))
+        apart = labels.qualifiers([fold(label) for label in own.unique()])
         found |= {label: apart[fold(label)] or "total" if len(apart) > 1 else None for label in own.unique()}
     return records.assign(**{MEASURE: records["label"].map(found)})
 
@@ -49,6 +48,11 @@ def _named(records: pd.DataFrame, column: str, name: object, what: str) -> pd.Da
     return _is(records, column, found)
 
 
+def _holding(records: pd.DataFrame, groups: list[str], label: str, default: str) -> str:
+    """The first column that has the label."""
+    return next((column for column in groups if fold(label) in map(fold, _values(records, column))), default)
+
+
 def _region(records: pd.DataFrame, region: str | None, groups: list[str]) -> pd.DataFrame:
     regions = _values(records, "region")
     if region is None:
@@ -61,17 +65,14 @@ def _region(records: pd.DataFrame, region: str | None, groups: list[str]) -> pd.
     if names:
         return _is(records, "region", names)
     # A column of regions may have any name.
-    holding = [column for column in groups if fold(region) in map(fold, _values(records, column))]
-    return _named(records, (holding or ["region"])[0], region, "region")
+    return _named(records, _holding(records, groups, region, "region"), region, "region")
 
 
 def _sex(records: pd.DataFrame, sex: str, groups: list[str]) -> pd.DataFrame:
     wanted = labels.sex_of(sex) or fold(sex)
     for column in groups:
         values = _values(records, column)
-        about_sex = "sex" in fold(column) or any(
-            labels.sex_of(value) in ("male", "female") for value in values
-        )
+        about_sex = "sex" in fold(column) or labels.names_a_sex(values)
         if about_sex and (
             found := [value for value in values if (labels.sex_of(value) or fold(value)) == wanted]
         ):
@@ -87,7 +88,7 @@ def _complete_measures(records: pd.DataFrame) -> list[str]:
 
 def _ambiguity(column: str, values: list[str]) -> Ambiguous:
     name = column.removeprefix(GROUP)
-    if {"male", "female"} & set(map(labels.sex_of, values)) or fold(name) in ("sex", "sexo"):
+    if labels.names_a_sex(values) or fold(name) in ("sex", "sexo"):
         return Ambiguous("sexes", "sex", values)
     if column == MEASURE or fold(name) in ("measure", "medida"):
         return Ambiguous("measures", "measure", values)
@@ -111,8 +112,7 @@ def choose(
     if sex is not None:
         records = _sex(records, sex, groups)
     if measure is not None:
-        holding = [column for column in groups if fold(measure) in map(fold, _values(records, column))]
-        records = _named(records, (holding or [MEASURE])[0], measure, "measure")
+        records = _named(records, _holding(records, groups, measure, MEASURE), measure, "measure")
     records = _is(records, MEASURE, _complete_measures(records) or _values(records, MEASURE))
 
     for column in groups:

@@ -71,9 +71,13 @@ def is_total(label: str) -> bool:
     return sex_of(label) == "both"
 
 
+def names_a_sex(values: list[str]) -> bool:
+    return any(sex_of(value) in ("male", "female") for value in values)
+
+
 def is_stratum(header: str, values: list[str]) -> bool:
     """Whether a column divides people into groups, which must never be mixed in one series."""
-    return bool(re.fullmatch(STRATUM, fold(header))) or any(sex_of(v) in ("male", "female") for v in values)
+    return bool(re.fullmatch(STRATUM, fold(header))) or names_a_sex(values)
 
 
 def qualifiers(labels: list[str]) -> dict[str, str]:

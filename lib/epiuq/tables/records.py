@@ -39,14 +39,13 @@ def _year_column(grid: Grid) -> str:
         return 2 * sum(year_of(cell) is not None for cell in grid.columns[name]) > len(grid.lines)
 
     named = [*grid.named(YEAR_HEADER), *grid.named(TIME_HEADER)]
-    found = [
-        name
-        for name in (*named, *grid.columns)
-        if not grid.named(labels.SAMPLE_SIZE).count(name) and dated(name)
-    ]
-    if not found and not named:
+    sizes = grid.named(labels.SAMPLE_SIZE)
+    for name in (*named, *grid.columns):
+        if name not in sizes and dated(name):
+            return name
+    if not named:
         raise InputError(f"no column of years among {listed(grid.columns)}")
-    return (found or named)[0]
+    return named[0]
 
 
 def _class_column(grid: Grid) -> str | None:

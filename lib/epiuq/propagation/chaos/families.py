@@ -22,7 +22,6 @@ class Family:
     `recurrence` holds (a_k, b_k), as exact rationals for the classical families.
     """
 
-    name: str
     loc: float
     scale: float
     recurrence: Recurrence
@@ -69,19 +68,19 @@ def _jacobi(p: Any, q: Any, k: int) -> tuple[Any, Any]:
     return a, ratio * (k + p - 1) * (k + q - 1) / (s**2 * (s + 1))
 
 
-_CLASSICAL: dict[str, tuple[str, Any]] = {
-    "uniform": ("Legendre", lambda k: _jacobi(sp.S.One, sp.S.One, k)),
-    "norm": ("Hermite", lambda k: (0, k or 1)),
-    "expon": ("Laguerre", lambda k: (2 * k + 1, k**2 or 1)),
-    "gamma": ("Laguerre", lambda shape, k: (2 * k + shape, k * (k + shape - 1) or 1)),
-    "beta": ("Jacobi", _jacobi),
+_CLASSICAL: dict[str, Any] = {
+    "uniform": lambda k: _jacobi(sp.S.One, sp.S.One, k),  # Legendre
+    "norm": lambda k: (0, k or 1),  # Hermite
+    "expon": lambda k: (2 * k + 1, k**2 or 1),  # Laguerre
+    "gamma": lambda shape, k: (2 * k + shape, k * (k + shape - 1) or 1),  # Laguerre
+    "beta": _jacobi,  # Jacobi
 }
 
 
 @functools.lru_cache(maxsize=256)
 def _classical(kind: str, shapes: tuple[float, ...], count: int) -> Recurrence:
     exact = [sp.Rational(repr(shape)) for shape in shapes]
-    return tuple(tuple(map(sp.S, _CLASSICAL[kind][1](*exact, k))) for k in range(count))
+    return tuple(tuple(map(sp.S, _CLASSICAL[kind](*exact, k))) for k in range(count))
 
 
 def _stieltjes(distribution: Distribution, name: str, count: int) -> Family:
@@ -112,7 +111,7 @@ def _stieltjes(distribution: Distribution, name: str, count: int) -> Family:
             following -= (np.array(vectors) @ following) @ vectors
         b = float(following @ following)
         vectors.append(following / math.sqrt(b))
-    return Family("Stieltjes", float(median), float(upper - lower), tuple(recurrence))
+    return Family(float(median), float(upper - lower), tuple(recurrence))
 
 
 def family(distribution: Distribution, name: str, count: int) -> Family:
@@ -123,4 +122,4 @@ def family(distribution: Distribution, name: str, count: int) -> Family:
     keys = [*(distribution.dist.shapes or "").replace(",", " ").split(), "loc", "scale"]
     given = {"loc": 0, "scale": 1} | dict(zip(keys, distribution.args)) | distribution.kwds
     *shapes, loc, scale = (float(given[key]) for key in keys)
-    return Family(_CLASSICAL[kind][0], loc, scale, _classical(kind, tuple(shapes), count))
+    return Family(loc, scale, _classical(kind, tuple(shapes), count))

@@ -53,6 +53,12 @@ def as_expression(polynomial: Polynomial, symbols: Expressions) -> sp.Expr:
     return sp.Add(*(c * sp.Mul(*map(sp.Pow, symbols, powers)) for powers, c in polynomial.items()))
 
 
+def around(rate: Polynomial, centre: Expressions) -> Polynomial:
+    """The same polynomial, in powers of the distance from `centre`."""
+    distances = tuple(sp.Dummy() for _ in centre)
+    return monomials(as_expression(rate, tuple(map(sp.Add, centre, distances))), distances)
+
+
 def by_degree(rate: Polynomial) -> tuple[Polynomial, Polynomial]:
     """The terms of degree up to one, and the rest."""
     return {p: c for p, c in rate.items() if sum(p) < 2}, {p: c for p, c in rate.items() if sum(p) >= 2}
@@ -72,18 +78,11 @@ class Split:
 
 @functools.lru_cache(maxsize=64)
 def split(system: System, about: str) -> Split:
-    deviations = tuple(sp.Dummy() for _ in system.states)
-
-    def around_centre(rate: Polynomial) -> Polynomial:
-        return monomials(as_expression(rate, tuple(map(sp.Add, system.states, deviations))), deviations)
-
     if about == "solution":
         centre = system.drift
-        low, small = zip(*(by_degree(around_centre(rate)) for rate in powers_of(system)))
+        low, small = zip(*(by_degree(around(rate, system.states)) for rate in powers_of(system)))
     else:
         low, high = zip(*map(by_degree, powers_of(system)))
-        centre, small = (
-            tuple(as_expression(rate, system.states) for rate in low),
-            tuple(map(around_centre, high)),
-        )
+        centre = tuple(as_expression(rate, system.states) for rate in low)
+        small = tuple(around(rate, system.states) for rate in high)
     return Split(centre, [{p: c for p, c in rate.items() if sum(p) == 1} for rate in low], list(small))

@@ -15,10 +15,10 @@ from sympy.utilities.iterables import multiset_permutations
 from epiuq.checks import Array, InputError, listed
 from epiuq.model.algebra import TIME
 from epiuq.model.core import Model
-from epiuq.model.polynomial import Polynomial, monomials
+from epiuq.model.polynomial import Polynomial
 from epiuq.model.typeset import Equations
 from epiuq.propagation.wiener.closed import ClosedForms
-from epiuq.propagation.wiener.drift import as_expression, by_degree, checked, powers_of
+from epiuq.propagation.wiener.drift import around, as_expression, by_degree, checked, powers_of
 from epiuq.propagation.wiener.hermite import Pairing, products, splits
 
 MAX_TERMS = 20_000
@@ -93,12 +93,11 @@ class Kernels:
 
     def _move_to_solution(self) -> None:
         path = tuple(sp.Function(rf"\bar{{{name}}}")(TIME) for name in self._names)
-        away = tuple(sp.Dummy() for _ in path)
         if (size := self._named[EPSILON]) != 1:
             self._named |= {sp.Symbol("c"): size, EPSILON: sp.S.One}
             self._rates = [{p: sp.Symbol("c") if sum(p) > 1 else c for p, c in self._rates[0].items()}]
         self._centre = [sp.Eq(x.diff(TIME), as_expression(rate, path)) for x, rate in zip(path, self._rates)]
-        moved = (monomials(as_expression(rate, tuple(map(sp.Add, path, away))), away) for rate in self._rates)
+        moved = (around(rate, path) for rate in self._rates)
         self._rates = [{powers: c for powers, c in rate.items() if sum(powers)} for rate in moved]
 
     def _projected(self, rate: Polynomial, k: int | None, n: int) -> Iterator[sp.Expr]:
