@@ -1,0 +1,118 @@
+"""What a program can rely on, as plain data. Run it on a release to record that release's promises."""
+
+import argparse
+import inspect
+import json
+import warnings
+from pathlib import Path
+
+import epiuq as eq
+import numpy as np
+import pandas as pd
+from epiuq import cli
+from scipy import stats
+
+FOLDER = Path(__file__).parent
+
+
+def arguments(function):
+    return [
+        {"name": p.name, "kind": p.kind.name, "default": None if p.default is p.empty else repr(p.default)}
+        for p in inspect.signature(function).parameters.values()
+    ]
+
+
+def functions():
+    public = {name: getattr(eq, name) for name in eq.__all__}
+    public |= {f"errors.{name}": getattr(eq.errors, name) for name in eq.errors.__all__}
+    plain = {name: value for name, value in public.items() if callable(value)}
+    return {
+        name: arguments(value) for name, value in plain.items() if not name.endswith(("Error", "Warning"))
+    }
+
+
+def results():
+    """One of each kind of object that the public functions return."""
+    model = eq.Model({"x": "a - k*x"}, {"a": 1, "k": 0.5, "s": 0.1}, {"x": 1}, noise={"W": {"x": "s"}})
+    plain = model.without_noise()
+    random = {"k": stats.uniform(0.4, 0.2)}
+    data = pd.DataFrame({"x": [1.42, 1.6, 1.81, 1.85, 1.9, 1.97]}, np.arange(1.0, 7))
+    survey = eq.read_survey(eq.bundled("data", "surveys", "spain_prevalence.csv"))
+    fit = eq.fit(model, data, {"k": (0, 2)})
+    return {
+        "Model": model,
+        "Flow": eq.Flow("A", None, "A"),
+        "Display": eq.Display(),
+        "errors.Normal": eq.errors.Normal(1.0),
+        "equilibria": eq.equilibria(plain)[0],
+        "monte_carlo": eq.monte_carlo(model, [1], samples=100, seed=1),
+        "galerkin": eq.galerkin(plain, [1], random),
+        "collocation": eq.collocation(plain, [1], random),
+        "galerkin_system": eq.galerkin_system(plain, random, 1),
+        "whep": eq.whep(model, [1]),
+        "whep_kernels": eq.whep_kernels(model),
+        "fit": fit,
+        "fit.predict": fit.predict([1]),
+        "fit_sde": eq.fit_sde(model, data, {"k": (0, 2)}),
+        "posterior": eq.posterior(plain, data, random, eq.errors.Normal(0.05), 500, seed=1),
+        "forecast_prevalence": eq.forecast_prevalence(survey, [2030], seed=1, samples=100),
+        "explore": eq.explore(plain, [0, 1], samples=16),
+    }
+
+
+def attributes(result):
+    """Each public attribute, with its arguments if it is a method. Those of other libraries' bases are theirs."""
+    foreign = [base for base in type(result).__mro__ if not base.__module__.startswith("epiuq")]
+    names = [n for n in dir(result) if not n.startswith("_") and not any(hasattr(b, n) for b in foreign)]
+    values = {name: getattr(result, name) for name in names}
+    return {name: arguments(value) if inspect.ismethod(value) else None for name, value in values.items()}
+
+
+def flags():
+    (commands,) = [a for a in cli._parser()._actions if isinstance(a, argparse._SubParsersAction)]
+    return {
+        name: {
+            flag: {"values": action.nargs, "default": action.default, "required": action.required}
+            for action in command._actions
+            for flag in action.option_strings or [action.metavar]
+        }
+        for name, command in commands.choices.items()
+    }
+
+
+def contents(model):
+    """Everything that a model file holds."""
+
+    def written(table):
+        return {name: str(value) for name, value in table.items()}
+
+    display = model.display
+    return {
+        "name": model.name,
+        "signed": list(model.signed),
+        "parameters": dict(model.parameters),
+        "equations": written(model.equations),
+        "initial": written(model.initial),
+        "definitions": written(model.definitions),
+        "outputs": written(model.outputs),
+        "noise": {motion: written(terms) for motion, terms in model.noise.items()},
+        "flows": [[flow.source, flow.target, str(flow.rate)] for flow in model.flows],
+        "display": [display.time_unit, display.start_year, display.percent, dict(display.labels)],
+        "solution": {name: value.item() for name, value in eq.solve(model, [3]).items()},
+    }
+
+
+def interface():
+    with warnings.catch_warnings(action="ignore", category=eq.TrustWarning):
+        kinds = {name: attributes(result) for name, result in results().items()}
+    return {"functions": functions(), "results": kinds, "flags": flags()}
+
+
+if __name__ == "__main__":
+    files = {path.name: contents(eq.load_model(path)) for path in sorted(FOLDER.glob("format_*/*.toml"))}
+    sections = interface() | {"files": files}
+    entries = (
+        f'"{section}": {{\n' + ",\n".join(f' "{k}": {json.dumps(v)}' for k, v in table.items()) + "\n}"
+        for section, table in sections.items()
+    )
+    (FOLDER / f"{eq.__version__}.json").write_text("{\n" + ",\n".join(entries) + "\n}\n")

@@ -1,0 +1,83 @@
+"""Programs and model files that were made for a release keep working."""
+
+import json
+
+import epiuq as eq
+import pytest
+from record import FOLDER, contents, interface
+
+RELEASES = {path.stem: json.loads(path.read_text()) for path in sorted(FOLDER.glob("*.json"))}
+# A default may become None where None then chooses the released value or a more accurate one.
+NOW_CHOSEN = set()
+
+
+@pytest.fixture(scope="module")
+def today():
+    return interface()
+
+
+@pytest.fixture(params=RELEASES)
+def release(request):
+    return RELEASES[request.param]
+
+
+def broken_arguments(name, released, current):
+    """The arguments with which an old call would now fail or mean something else."""
+    by_name = {argument["name"]: argument for argument in current}
+    broken = []
+    for place, old in enumerate(released):
+        new = by_name.pop(old["name"], None)
+        if old["kind"].startswith("VAR") and new is None:
+            continue  # spelled out since; the methods' own tests call them
+        moved = old["kind"] == "POSITIONAL_OR_KEYWORD" and current[place : place + 1] != [new]
+        if new is None or moved or (old["kind"] != new["kind"] and new["kind"] == "KEYWORD_ONLY"):
+            broken.append(old["name"])
+        elif old["default"] not in (None, new["default"]) and (name, old["name"]) not in NOW_CHOSEN:
+            broken.append(f"default of {old['name']}")
+    required = [a["name"] for a in by_name.values() if a["default"] is None and "VAR" not in a["kind"]]
+    return broken + required
+
+
+def test_the_check_sees_a_moved_dropped_changed_or_newly_required_argument():
+    a, b, c = ({"name": name, "kind": "POSITIONAL_OR_KEYWORD", "default": "1"} for name in "abc")
+    assert broken_arguments("f", [a, b], [a, b, c]) == []
+    assert broken_arguments("f", [a, b], [b, a]) == ["a", "b"]
+    assert broken_arguments("f", [a, b], [a]) == ["b"]
+    assert broken_arguments("f", [a], [a | {"default": "2"}]) == ["default of a"]
+    assert broken_arguments("f", [a], [a, b | {"default": None}]) == ["b"]
+
+
+def test_every_function_takes_its_released_arguments(release, today):
+    for name, released in release["functions"].items():
+        assert broken_arguments(name, released, today["functions"][name]) == [], name
+    assert issubclass(eq.InputError, ValueError) and issubclass(eq.TrustWarning, UserWarning)
+
+
+def test_every_result_has_its_released_attributes(release, today):
+    for kind, released in release["results"].items():
+        current = today["results"][kind]
+        assert released.keys() - current.keys() == set(), kind
+        for name, arguments in released.items():
+            if arguments is not None:
+                assert broken_arguments(name, arguments, current[name]) == [], (kind, name)
+
+
+def test_every_command_takes_its_released_flags(release, today):
+    for command, released in release["flags"].items():
+        current = today["flags"][command]
+        assert {flag: current.get(flag) for flag in released} == released
+        assert not any(current[flag]["required"] for flag in current.keys() - released.keys())
+
+
+def test_released_model_files_load_whole(release):
+    for name, released in release["files"].items():
+        (path,) = FOLDER.glob(f"format_*/{name}")
+        solution = pytest.approx(released["solution"], rel=1e-7)
+        assert contents(eq.load_model(path)) == released | {"solution": solution}
+
+
+@pytest.mark.parametrize(
+    "name", ["valencia_children", "valencia_sis", "valencia_adults", "spain_adults", "prevalence"]
+)
+def test_bundled_models_keep_their_names(name):
+    assert eq.load_model(name).states
