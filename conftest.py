@@ -20,14 +20,18 @@ def sir():
 
 
 @pytest.fixture(autouse=True)
-def _docstring_names(doctest_namespace, sir):
-    """Examples in docstrings may use `eq`, `np`, `pd`, `stats` and the README's model `sir`."""
+def _docstring_names(request, doctest_namespace, sir):
+    """Examples in docstrings may use the usual imports, the README's model `sir`, its data and a folder."""
     import epiuq as eq
     import matplotlib.pyplot as plt
     import numpy as np
     import pandas as pd
+    import xarray as xr
     from scipy import stats
 
-    doctest_namespace.update(eq=eq, np=np, pd=pd, stats=stats, sir=sir)
+    if isinstance(request.node, pytest.DoctestItem):
+        in_bed = pd.DataFrame({"I": [3, 8, 26, 76, 225, 298, 258, 233, 189, 128]}, index=range(1, 11))
+        doctest_namespace.update(eq=eq, np=np, pd=pd, stats=stats, xr=xr)
+        doctest_namespace.update(sir=sir, in_bed=in_bed, folder=request.getfixturevalue("tmp_path"))
     yield
     plt.close("all")

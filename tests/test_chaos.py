@@ -6,6 +6,7 @@ import pytest
 import sympy as sp
 from epiuq.propagation.chaos.basis import Basis
 from epiuq.propagation.chaos.galerkin import by_quadrature, by_tensors, prepare
+from epiuq.random_inputs import independent
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
@@ -44,7 +45,7 @@ def test_decay_at_a_random_rate_has_the_laplace_transform_for_moments(method, na
 
 @given(st.floats(0.3, 20), st.floats(0.3, 20), st.integers(1, 6))
 def test_a_gauss_rule_gives_the_moments_and_an_orthonormal_basis(p, q, order):
-    basis = Basis({"a": stats.beta(p, q, 1, 2), "b": stats.gamma(p, 0, q)}, order)
+    basis = Basis(independent({"a": stats.beta(p, q, 1, 2), "b": stats.gamma(p, 0, q)}), order)
     design = basis.design
     assert basis.at(design.points) @ design.projector == pytest.approx(np.eye(len(basis)), abs=1e-9)
     moments = [distribution.moment(3) for distribution in basis.random.values()]
@@ -94,7 +95,11 @@ CUBIC = eq.Model(
 )
 
 
-@pytest.mark.parametrize("form", [by_tensors, by_quadrature])
+def on_a_grid(model, terms, basis):
+    return by_quadrature(model, basis, basis.grid(terms.nodes(basis.order)))
+
+
+@pytest.mark.parametrize("form", [by_tensors, on_a_grid])
 @pytest.mark.parametrize(
     "random",
     [
@@ -133,8 +138,10 @@ def test_eight_inputs_agree_across_three_methods():
     sampled = eq.monte_carlo(model, times, random, 2**15, seed=1, sampling="sobol")
     assert len(projected.terms) == 165 and "regression" in fitted.method
     for other in (fitted, sampled):
-        assert other.mean.to_array().values == pytest.approx(projected.mean.to_array().values, rel=1e-4)
-        assert other.std.to_array().values == pytest.approx(projected.std.to_array().values, rel=2e-3)
+        assert other.mean.to_dataarray().values == pytest.approx(
+            projected.mean.to_dataarray().values, rel=1e-4
+        )
+        assert other.std.to_dataarray().values == pytest.approx(projected.std.to_dataarray().values, rel=2e-3)
 
 
 @METHODS

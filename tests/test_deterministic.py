@@ -29,7 +29,7 @@ def test_error_follows_the_tolerance(rtol):
 def test_a_stiff_model_gets_the_known_answer():
     end = eq.solve(ROBERTSON, [40, 4e5])
     assert end["a"].values == pytest.approx([0.7158271, 4.93827e-3], rel=1e-5)
-    assert end.to_array().sum("variable").values == pytest.approx(1, rel=1e-8)
+    assert end.to_dataarray().sum("variable").values == pytest.approx(1, rel=1e-8)
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,9 @@ TIMES = np.array([0.4, 1, 1.3, 2.5, 3, 4.2, 5, 6.5])
 
 
 def log_likelihood(model, data, name, values, errors):
-    return Target.of(model, data, {name: stats.norm()}, errors).evaluate(np.array(values, float)[:, None])[0]
+    return Target.of(model, data, {name: stats.norm()}, errors).log_likelihoods(
+        np.array(values, float)[:, None]
+    )
 
 
 def test_a_linear_system_has_the_exact_gaussian_likelihood():

@@ -33,8 +33,8 @@ def test_a_bad_declaration_names_its_cause(changes, message):
 
 def test_with_values_leaves_the_original_alone(sir):
     changed = sir.with_values({"I0": 3, "S": 500})
-    assert eq.solve(changed, [0]).to_array().values.ravel().tolist() == [500, 3, 260]
-    assert eq.solve(sir, [0]).to_array().values.ravel().tolist() == [762, 1, 0]
+    assert eq.solve(changed, [0]).to_dataarray().values.ravel().tolist() == [500, 3, 260]
+    assert eq.solve(sir, [0]).to_dataarray().values.ravel().tolist() == [762, 1, 0]
     with pytest.raises(ValueError, match="Did you mean 'beta'"):
         sir.with_values({"betta": 1})
 
@@ -70,15 +70,16 @@ def test_a_file_gives_the_declared_model(tmp_path, encoding):
     ("text", "message"),
     [
         (FILE.replace("format = 1", ""), "format = 1"),
-        (FILE.replace("format = 1", "format = 2"), "upgrade"),
+        (FILE.replace("format = 1", "format = 3"), "upgrade"),
         (FILE.replace("parameters", "parametres"), "Did you mean 'parameters'"),
         (FILE.replace("rate", "speed"), "needs a rate"),
         (FILE.replace('to = "B"', 'to = "C"'), "unknown state"),
         (FILE + "noise = 3", "must be a dict"),
         (FILE + "x = " + "[" * 5000, "bad.toml"),
-        (FILE + "#" * 1_000_000, "at most"),
+        (FILE.replace("format = 1", 'format = "1"'), "without quotes; write: format = 1"),
+        (FILE + "counts = { new = { rate = 'A', over = 7 } }", "write: format = 2"),
     ],
-    ids=range(8),
+    ids=range(9),
 )
 def test_a_bad_file_names_its_cause(tmp_path, text, message):
     (path := tmp_path / "bad.toml").write_text(text, encoding="utf-8")

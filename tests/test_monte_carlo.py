@@ -1,7 +1,7 @@
 import epiuq as eq
 import numpy as np
 import pytest
-from epiuq.compiled import formula
+from epiuq.compiled import ode
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
@@ -90,7 +90,7 @@ def test_every_path_conserves_the_population(seed, samples, theta):
     model = eq.load_model("valencia_children").perturb("beta", theta)
     paths = eq.monte_carlo(model, [7.77, 50], {"L0": stats.uniform(0.1, 0.2)}, samples, seed, dt=0.5).paths
     assert paths.sizes["sample"] == samples
-    assert paths.to_array().sum("variable").values == pytest.approx(1, abs=1e-12)
+    assert paths.to_dataarray().sum("variable").values == pytest.approx(1, abs=1e-12)
 
 
 def test_a_stiff_model_sample_by_sample():
@@ -120,9 +120,9 @@ def test_the_seed_alone_decides_the_result(model, monkeypatch):
 def test_new_values_do_not_recompile(sir):
     def run(values, intensity):
         eq.monte_carlo(sir.with_values(values).perturb("gamma", intensity), [1], samples=64, seed=1)
-        return formula._compiled.cache_info().misses
+        return ode._dynamics.cache_info().misses
 
-    assert run({}, 0.01) == run({"beta": 2, "I0": 4, "S": 700}, 0.02)
+    assert run({"S": 762}, 0.01) == run({"beta": 2, "I0": 4, "S": 700}, 0.02)
 
 
 def test_failed_paths_are_counted_and_left_out():
@@ -151,7 +151,7 @@ def test_quantiles_without_paths_are_within_their_stated_error():
     )
     q = [0, 0.001, 0.025, 0.5, 0.975, 1]
     assert streamed.mean.equals(kept.mean) and streamed.std.equals(kept.std)
-    assert (abs(streamed.quantile(q) - kept.quantile(q)) <= streamed.quantile_error(q)).to_array().all()
+    assert (abs(streamed.quantile(q) - kept.quantile(q)) <= streamed.quantile_error(q)).to_dataarray().all()
     assert streamed.quantile_error(0.975)["x"].max() < 0.01 * kept.std["x"].max()
     with pytest.raises(ValueError, match="keep_paths"):
         _ = streamed.paths
@@ -161,8 +161,8 @@ def test_quantiles_without_paths_are_within_their_stated_error():
     ("arguments", "message"),
     [
         ({"random": {"kk": stats.norm()}}, "Did you mean 'k'"),
-        ({"random": {"k": stats.poisson(3)}}, "continuous"),
-        ({"random": {"k": 0.5}}, "continuous"),
+        ({"random": {"k": stats.Normal}}, "the class Normal.*call it"),
+        ({"random": {"k": 0.5}}, "needs a scipy.stats distribution"),
         ({"random": {"k": stats.norm(0, -1)}}, "invalid"),
         ({"random": None}, "nothing is random"),
         ({"samples": 1}, "at least 2"),

@@ -9,7 +9,7 @@ from scipy import stats
 @numba.njit
 def _fill(state, out):
     for row in out:
-        fill_normals(state, 1.0, row)
+        fill_normals(state, 1.0, False, row)
 
 
 @pytest.fixture(scope="module")

@@ -3,8 +3,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from epiuq.calibration.density import bandwidth, density_at
-from epiuq.calibration.target import prior_table
-from epiuq.compiled.metropolis import log_prior
+from epiuq.compiled.priors import log_prior, prior_table
 from epiuq.errors import LogNormal, NegativeBinomial, Normal, Poisson
 from scipy import stats
 
@@ -87,9 +86,9 @@ def test_known_errors_come_from_a_column():
     ids=lambda prior: prior.dist.name,
 )
 def test_tabulated_priors_are_exact_enough(prior):
-    table = prior_table({"x": prior})
+    table = prior_table([prior])
     for x in prior.ppf([1e-6, 0.01, 0.3, 0.5, 0.77, 0.999]):
-        assert log_prior(table, np.array([x])) == pytest.approx(prior.logpdf(x), abs=1e-3)
+        assert log_prior(table, np.array([x]), np.zeros(1)) == pytest.approx(prior.logpdf(x), abs=1e-3)
 
 
 @pytest.mark.parametrize(

@@ -41,7 +41,7 @@ def test_intervals_cover_surveys_drawn_from_the_priors():
         path = eq.monte_carlo(
             eq.load_model("prevalence").with_values(drawn | trends), years, samples=2, seed=seed
         ).paths
-        shares = path[["overweight", "obese", "normal"]].isel(sample=0).to_array().values.T
+        shares = path[["overweight", "obese", "normal"]].isel(sample=0).to_dataarray().values.T
         survey = pd.DataFrame(
             rng.multinomial(size, shares)[:, :2] / size, 2000 + years, ["overweight", "obese"]
         )
@@ -62,7 +62,7 @@ def test_intervals_cover_surveys_drawn_from_the_priors():
 )
 def test_forecasts_stay_valid_shares(shares):
     survey = pd.DataFrame(dict(zip(STEADY, shares)), STEADY.index)
-    paths = eq.forecast_prevalence(survey, [2020, 2060], seed=1).paths.to_array()
+    paths = eq.forecast_prevalence(survey, [2020, 2060], seed=1).paths.to_dataarray()
     assert paths.min() >= 0 and paths.sum("variable").max() <= 1
 
 
@@ -76,7 +76,7 @@ def test_survey_error_widens_the_forecast(steady):
 def test_a_scenario_is_the_change_in_the_papers_equations(steady):
     with pytest.warns(eq.TrustWarning, match="cannot identify epsilon"):
         change = steady.scenario("epsilon", 10, 2022)
-    assert (change.std.sel(time=[2019, 2022]).to_array() == 0).all() and "not a causal" in repr(change)
+    assert (change.std.sel(time=[2019, 2022]).to_dataarray() == 0).all() and "not a causal" in repr(change)
     model = steady.posterior.model
     last = steady.posterior.predict([16], observation_error=False).mean.isel(time=0)
     point = {state: last[state].item() for state in model.states} | dict(model.parameters)

@@ -1,4 +1,4 @@
-"""One interface to scipy.stats distributions, and points drawn from them."""
+"""One interface to scipy.stats distributions, and evenly spread points."""
 
 import warnings
 from collections.abc import Iterable, Mapping
@@ -17,19 +17,34 @@ class _Classic:
     """scipy's newer random variables, such as `stats.Normal()`, under the frozen distributions' names."""
 
     def __init__(self, variable: Any) -> None:
-        self.ppf, self.isf, self.logpdf = variable.icdf, variable.iccdf, variable.logpdf
-        self.support, self.std = variable.support, variable.standard_deviation
+        self.ppf = variable.icdf
+        self.isf = variable.iccdf
+        self.logpdf = variable.logpdf
+        self.support = variable.support
+        self.std = variable.standard_deviation
+        if np.isinf(variable.pdf(variable.median())).all():
+            self.pmf = variable.pmf
+
+
+def is_discrete(distribution: Distribution) -> bool:
+    return isinstance(getattr(distribution, "dist", None), stats.rv_discrete) or (
+        isinstance(distribution, _Classic) and hasattr(distribution, "pmf")
+    )
 
 
 def as_distribution(value: Any, name: str) -> Distribution:
-    if isinstance(value, stats.rv_continuous) and not value.numargs:
-        value = value()
-    if hasattr(value, "icdf") and np.all(value.pdf(value.median()) < np.inf):
-        value = _Classic(value)
-    if not isinstance(value, _Classic) and not isinstance(getattr(value, "dist", None), stats.rv_continuous):
+    if isinstance(value, type):
         raise InputError(
-            f"{name!r} needs a continuous scipy.stats distribution with its arguments, such as "
-            f"stats.uniform(1.5, 0.4); got {quoted(type(getattr(value, 'dist', value)).__name__)}"
+            f"{name!r} has the class {value.__name__}, not a distribution; call it with its arguments"
+        )
+    if isinstance(value, stats.rv_continuous | stats.rv_discrete) and not value.numargs:
+        value = value()
+    if hasattr(value, "icdf"):
+        value = _Classic(value)
+    elif not isinstance(getattr(value, "dist", None), stats.rv_continuous | stats.rv_discrete):
+        raise InputError(
+            f"{name!r} needs a scipy.stats distribution of one number with its arguments, such as "
+            f"stats.uniform(1.5, 0.4); got {quoted(type(value).__name__)}"
         )
     with np.errstate(all="ignore"):
         median = value.ppf(0.5)
@@ -38,13 +53,17 @@ def as_distribution(value: Any, name: str) -> Distribution:
     return value
 
 
-def as_distributions(given: Any, known: Iterable[str], what: str) -> dict[str, Distribution]:
+def as_priors(given: Any, known: Iterable[str]) -> dict[str, Distribution]:
     if not isinstance(given, Mapping):
-        raise InputError(f"{what} must map names to scipy.stats distributions, got {quoted(given)}")
+        raise InputError(f"priors must map names to scipy.stats distributions, got {quoted(given)}")
     known = list(known)
-    for name in given:
-        check_choice(name, known, f"name in {what}:")
-    return {name: as_distribution(value, name) for name, value in given.items()}
+    priors = {}
+    for name, value in given.items():
+        check_choice(name, known, "name in priors:")
+        priors[name] = as_distribution(value, name)
+        if is_discrete(priors[name]):
+            raise InputError(f"the prior of {name!r} must be a continuous distribution")
+    return priors
 
 
 def unit_points(dimension: int, count: int, sampling: str, rng: np.random.Generator) -> Array:
@@ -58,17 +77,10 @@ def unit_points(dimension: int, count: int, sampling: str, rng: np.random.Genera
     return np.clip(points.T, 2**-53, 1 - 2**-53)
 
 
-def draw(
-    distributions: Mapping[str, Distribution], count: int, sampling: str, rng: np.random.Generator
-) -> Array:
-    """Draws shaped (distribution, count)."""
-    points = unit_points(len(distributions), count, sampling, rng)
-    return np.array([d.ppf(u) for d, u in zip(distributions.values(), points)]).reshape(points.shape)
-
-
 def at_normal_scores(distribution: Distribution, scores: Array) -> Array:
     """The quantiles at probabilities Φ(scores), accurate in both tails; NaN where scipy cannot tell."""
     tail = special.ndtr(-np.abs(scores))
-    with np.errstate(all="ignore"), warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    # One narrow filter that stays. `catch_warnings` in a thread could undo or keep another thread's filters.
+    warnings.filterwarnings("ignore", "Error in function boost::", RuntimeWarning, r"scipy\.stats")
+    with np.errstate(all="ignore"):
         return np.concatenate([distribution.ppf(tail[scores < 0]), distribution.isf(tail[scores >= 0])])

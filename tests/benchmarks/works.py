@@ -245,7 +245,7 @@ def posterior_epiuq():
     data = eq.read_table(DATA / "surveys" / "spain_adults.csv", origin=1987)[["S", "O"]]
     priors = dict.fromkeys(RATES, stats.uniform(0, 1))
     return lambda: posterior_answer(
-        sample(model, data, priors, eq.errors.Normal(SIGMA), seed=1).draws.to_array().values
+        sample(model, data, priors, eq.errors.Normal(SIGMA), seed=1).draws.to_dataarray().values
     )
 
 

@@ -63,7 +63,7 @@ def results():
 def attributes(result):
     """Each public attribute, with its arguments if it is a method. Those of other libraries' bases are theirs."""
     foreign = [base for base in type(result).__mro__ if not base.__module__.startswith("epiuq")]
-    names = [n for n in dir(result) if not n.startswith("_") and not any(hasattr(b, n) for b in foreign)]
+    names = [n for n in dir(result) if not n.startswith("_") and not any(n in vars(b) for b in foreign)]
     values = {name: getattr(result, name) for name in names}
     return {name: arguments(value) if inspect.ismethod(value) else None for name, value in values.items()}
 

@@ -8,7 +8,7 @@ from record import FOLDER, contents, interface
 
 RELEASES = {path.stem: json.loads(path.read_text()) for path in sorted(FOLDER.glob("*.json"))}
 # A default may become None where None then chooses the released value or a more accurate one.
-NOW_CHOSEN = set()
+NOW_CHOSEN = {("monte_carlo", "scheme"), ("posterior", "draws"), ("reproduction_number", "time")}
 
 
 @pytest.fixture(scope="module")
@@ -21,6 +21,10 @@ def release(request):
     return RELEASES[request.param]
 
 
+def name_at(arguments, place):
+    return arguments[place]["name"] if place < len(arguments) else None
+
+
 def broken_arguments(name, released, current):
     """The arguments with which an old call would now fail or mean something else."""
     by_name = {argument["name"]: argument for argument in current}
@@ -29,7 +33,7 @@ def broken_arguments(name, released, current):
         new = by_name.pop(old["name"], None)
         if old["kind"].startswith("VAR") and new is None:
             continue  # spelled out since; the methods' own tests call them
-        moved = old["kind"] == "POSITIONAL_OR_KEYWORD" and current[place : place + 1] != [new]
+        moved = old["kind"] == "POSITIONAL_OR_KEYWORD" and name_at(current, place) != old["name"]
         if new is None or moved or (old["kind"] != new["kind"] and new["kind"] == "KEYWORD_ONLY"):
             broken.append(old["name"])
         elif old["default"] not in (None, new["default"]) and (name, old["name"]) not in NOW_CHOSEN:

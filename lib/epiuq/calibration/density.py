@@ -21,11 +21,13 @@ def density_at(draws: Array, point: float, support: tuple[float, float], width: 
     weights = np.exp(-(z**2) / 2)
     low, high = np.clip((np.array(support) - point) / width, -12, 12)
     nodes, spans = np.polynomial.legendre.leggauss(200)
-    grid, spans = low + (high - low) * (nodes + 1) / 2, spans * (high - low) / 2
+    grid = low + (high - low) * (nodes + 1) / 2
+    spans = spans * (high - low) / 2
     moments = np.array([weights @ z, weights @ z**2]) / weights.sum()
 
     def log_mass(shape: Array) -> float:
-        return special.logsumexp(shape[0] * grid + (shape[1] - 0.5) * grid**2, b=spans)
+        slope, curvature = shape
+        return special.logsumexp(slope * grid + (curvature - 0.5) * grid**2, b=spans)
 
     shape = optimize.minimize(lambda shape: log_mass(shape) - shape @ moments, np.zeros(2)).x
     return float(weights.mean() / width * np.exp(-log_mass(shape)))

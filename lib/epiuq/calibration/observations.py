@@ -6,8 +6,27 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from epiuq.checks import Array, InputError, as_times, check_choice, listed, quoted
+from epiuq.checks import Array, InputError, as_times, check_choice, listed, quoted, warn
 from epiuq.model.core import Model
+
+
+def _name_for(column: str, known: list[str]) -> str:
+    alike = [name for name in known if name.casefold() == column.casefold().replace(" ", "_")]
+    name = alike[0] if len(alike) == 1 else column
+    check_choice(name, known, "state, count or output in the columns of data:")
+    return name
+
+
+def _calendar(data: pd.DataFrame) -> dict[str, str]:
+    """That of `read_table`, unless the times have since been shifted or put into another unit."""
+    first, last = data.attrs.get("days", (np.inf, -np.inf))
+    intact = first <= data.index.min() and data.index.max() <= last
+    steps = np.diff(np.unique(data.index))
+    return (
+        {"origin": data.attrs["origin"]}
+        if intact and (steps >= data.attrs["step"] * (1 - 1e-9)).all()
+        else {}
+    )
 
 
 def observations(model: Model, data: Any, extra: Collection[str] = ()) -> pd.DataFrame:
@@ -17,11 +36,8 @@ def observations(model: Model, data: Any, extra: Collection[str] = ()) -> pd.Dat
         raise InputError(f"data must be a DataFrame indexed by time, as from read_table; got {quoted(data)}")
     if not pd.api.types.is_numeric_dtype(data.index):
         raise InputError("the index of data must hold times as numbers; read_table turns dates into days")
-    known, names = [*model.variables, *extra], []
-    for column in map(str, data.columns):
-        alike = [name for name in known if name.casefold() == column.casefold().replace(" ", "_")]
-        names.append(alike[0] if len(alike) == 1 else column)
-        check_choice(names[-1], known, "state or output in the columns of data:")
+    known = [*model.variables, *extra]
+    names = [_name_for(str(column), known) for column in data.columns]
     if len(set(names)) < len(names):
         raise InputError(f"data has the same variable in two columns: {listed(data.columns)}")
     try:
@@ -38,6 +54,11 @@ def observations(model: Model, data: Any, extra: Collection[str] = ()) -> pd.Dat
     if (year := model.display.start_year) and year > 1000 and table.index[0] >= year:
         raise InputError(
             f"data is indexed by calendar year, but the model's t = 0 is {year:g}; subtract that"
+        )
+    table.attrs = _calendar(data)
+    if table.attrs and model.display.time_unit in ("week", "month", "year"):
+        warn(
+            f"data is indexed by days since a date, but the model's unit of time is the {model.display.time_unit}"
         )
     return table
 

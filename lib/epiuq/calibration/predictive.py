@@ -1,14 +1,54 @@
 """Paths of a model under posterior draws."""
 
+from dataclasses import dataclass
+
 import numpy as np
-import pandas as pd
 
 from epiuq.calibration.target import Target
-from epiuq.checks import Array, as_number
-from epiuq.compiled.formula import LANES
+from epiuq.checks import Array
+from epiuq.compiled.formula import formula
 from epiuq.compiled.ode import dynamics
-from epiuq.compiled.sde import stepper
-from epiuq.model.core import Model
+from epiuq.compiled.sde import Origin
+from epiuq.compiled.step_size import PILOT, Stepping, choose_stepping
+from epiuq.compiled.stops import all_stops
+from epiuq.model.system import System
+
+_BATCH = 1024
+
+
+@dataclass(frozen=True)
+class Ensemble:
+    """A system, and inputs shaped (input, sample)."""
+
+    system: System
+    inputs: Array
+
+    def behaviour(self, times: Array, states: Array) -> Array:
+        """The first sample's drift and noise at states[state], shaped (term, time)."""
+        system = self.system.without_counts()
+        terms = formula(system.drift + tuple(system.noise_covariance), system.states, system.inputs)
+        return terms(times, states, self.inputs[:, 0])
+
+
+def solved_paths(ensemble: Ensemble, times: Array) -> Array:
+    """values[time, variable, sample], without noise."""
+    batches = np.array_split(ensemble.inputs, -(-ensemble.inputs.shape[1] // _BATCH), axis=1)
+    return np.concatenate([dynamics(ensemble.system).solve(times, batch, 1e-6) for batch in batches], axis=2)
+
+
+def agree_until(fitted: Ensemble, variant: Ensemble, end: float) -> float:
+    """How long a what-if is the model that the data came from. Later observations are not of its world."""
+    size = len(fitted.system.without_counts().states)
+    starts = [dynamics(one.system).start(one.inputs[:, 0])[:size] for one in (fitted, variant)]
+    if not np.array_equal(*starts):
+        return -np.inf
+    stops = np.union1d(
+        all_stops(dynamics(variant.system), variant.inputs[:, 0], end), np.linspace(0, end, 65)
+    )
+    states = starts[0] + 0.01 * (np.abs(starts[0]) + np.abs(starts[0]).mean())  # so that no term vanishes
+    before, after = (one.behaviour((stops[1:] + stops[:-1]) / 2, states) for one in (fitted, variant))
+    differs = ~np.isclose(before, after, rtol=1e-12, atol=0, equal_nan=True).all(axis=0)
+    return float(stops[:-1][differs].min(initial=np.inf))
 
 
 def _draw_states(filtered: Array, size: int, rng: np.random.Generator) -> Array:
@@ -16,39 +56,42 @@ def _draw_states(filtered: Array, size: int, rng: np.random.Generator) -> Array:
     covariance = np.zeros((len(filtered), size, size))
     covariance[:, *np.triu_indices(size)] = filtered[:, size:]
     variances, axes = np.linalg.eigh(covariance, UPLO="U")
-    root = (
-        axes * np.sqrt(variances.clip(0))[:, None] @ axes.swapaxes(1, 2)
-    )  # symmetric, so free of the axes' signs
+    # The symmetric root is free of the axes' signs, which differ between processors.
+    root = axes * np.sqrt(variances.clip(0))[:, None] @ axes.swapaxes(1, 2)
     return (filtered[:, :size] + np.einsum("sij,sj->si", root, rng.standard_normal(variances.shape))).T
 
 
-def paths_from(
-    model: Model,
+def stepping_for(ensemble: Ensemble, times: Array, dt: float | None) -> Stepping:
+    samples = ensemble.inputs.shape[1]
+    pilot = ensemble.inputs[:, np.arange(PILOT) * samples // PILOT]
+    return choose_stepping(ensemble.system, times, pilot, samples, None, dt)
+
+
+def noisy_paths(
+    ensemble: Ensemble,
+    stepping: Stepping,
     target: Target,
-    points: pd.DataFrame,
-    inputs: Array,
+    points: Array,
     times: Array,
+    until: float,
     rng: np.random.Generator,
-    dt: float | None,
-) -> tuple[Array, float | None]:
-    """values[time, variable, sample], and the step if the model has noise."""
-    system = model.system(list(points))
-    if not model.noise:
-        batches = np.array_split(inputs, -(-inputs.shape[1] // 1024), axis=1)
-        return np.concatenate([dynamics(system).solve(times, batch, 1e-6) for batch in batches], axis=2), None
-    solver, pilot = stepper(system), inputs[:, :: max(1, inputs.shape[1] // LANES)][:, :LANES]
-    dt = solver.choose_step(times[-1], pilot, None if dt is None else as_number(dt, "dt", positive=True))
-    latest = np.searchsorted(target.times, times, side="right") - 1
+) -> Array:
+    """Each path goes on from the filter's state at the latest observation up to `until`.
+
+    With counts, that is the latest one before the longest window opens.
+    """
+    solver = stepping.stepper.dynamics
+    size = solver.size - len(solver.windows)
+    known_by = np.minimum(times - max(solver.windows.values(), default=0) * (1 - 1e-12), until)
+    latest = np.searchsorted(target.times, known_by, side="right") - 1
     needed = np.unique(latest)
-    filtered = target.evaluate(points.to_numpy(), needed)[1]
     parts = []
-    origin: tuple[float, Array] | None
-    for row, states in zip(needed, filtered.swapaxes(0, 1)):
+    for row, filtered in zip(needed, target.filtered(points, needed).swapaxes(0, 1)):
+        states = solver.start(ensemble.inputs)
         if row >= 0:
-            origin = target.times[row], _draw_states(states, len(model.states), rng)
+            states[:size] = _draw_states(filtered, len(target.system.states), rng)[:size]
         elif target.initial_sd:
-            origin = 0.0, rng.normal(solver.dynamics.start(inputs), np.array(target.initial_sd)[:, None])
-        else:
-            origin = None
-        parts.append(solver.paths(times[latest == row], inputs, dt, rng, origin))
-    return np.concatenate(parts), dt
+            states[:size] = rng.normal(states[:size], np.array(target.initial_sd)[:, None])
+        origin = Origin(target.times[row] if row >= 0 else 0.0, states)
+        parts.append(stepping.stepper.paths(times[latest == row], ensemble.inputs, stepping.dt, rng, origin))
+    return np.concatenate(parts)

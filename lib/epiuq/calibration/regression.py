@@ -1,7 +1,6 @@
 """Nonlinear least squares, and what linear theory says about it."""
 
 import functools
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,9 +8,11 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from scipy import optimize, stats
 
+from epiuq.calibration.calibrated import Calibrated, mape_without_each
 from epiuq.calibration.curve import Curve, Misfit
 from epiuq.calibration.observations import check_enough, mape, observations
-from epiuq.calibration.search import Bounds, Box, unscaled_covariance
+from epiuq.calibration.scatter import VarianceLaw, warn_of_running_totals
+from epiuq.calibration.search import Bounds, Box, descend, unscaled_covariance
 from epiuq.checks import (
     Array,
     InputError,
@@ -23,9 +24,13 @@ from epiuq.checks import (
     listed,
     warn,
 )
-from epiuq.model.core import Model, check_model
-from epiuq.propagation.deterministic import settling_time, trajectory
-from epiuq.results.forecast import Forecast, Shown, labelled, tails
+from epiuq.model.core import Model, check_model, is_counted
+from epiuq.propagation.deterministic import trajectory, warn_of_negative_states
+from epiuq.results.forecast import Forecast
+from epiuq.results.labels import labelled, tails
+
+_REWEIGHTINGS = 5
+_TANGLED = 1000  # a variance this many times what it would be if the other unknowns were known
 
 
 class _StudentForecast(Forecast):
@@ -37,43 +42,76 @@ class _StudentForecast(Forecast):
         return self._mean + stats.t.ppf(q, self.freedom)[:, None, None] * self._std
 
 
-class Calibrated(Shown):
-    """What every calibration offers: `.model` at the estimates, `.data`, `predict` and `long_run`."""
-
-    model: Model
-    data: pd.DataFrame
-
-    def predict(self, times: ArrayLike) -> Forecast:
-        raise NotImplementedError
-
-    def long_run(self, level: float = 0.95, **options: Any) -> pd.DataFrame:
-        """`predict` at a time by which the fitted model has settled, one row for each variable."""
-        time = settling_time(self.model, float(self.data.index[-1]) or 1.0)
-        return self.predict([time], **options).to_dataframe(level).drop(columns="time").set_index("variable")
-
-
 class Fit(Calibrated):
-    """A least-squares fit: `.estimates`, `.standard_errors`, `.covariance`, `.correlation`, `.sigma2`,
-    `.residuals` (observed minus fitted), `.mape` and `.model`.
+    """A least-squares fit, as `fit` returns it.
+
+    Attributes
+    ----------
+    estimates, standard_errors : pandas.Series
+        By unknown.
+    covariance, correlation : pandas.DataFrame
+        Of the estimates.
+    residuals : pandas.DataFrame
+        Observed minus fitted.
+    sigma2 : float
+        The residuals' variance. With counts in the data they are weighted first, so it is about one.
+    freedom : int
+        The observations less the unknowns.
+    mape : float
+        The mean absolute percentage error.
+    model : Model
+        The model at the estimates.
+
+    Examples
+    --------
+    >>> eq.fit(sir, in_bed, {"beta": (0, 5), "gamma": (0, 1)}).freedom
+    8
     """
 
     def __init__(self, model: Model, data: pd.DataFrame, estimate: Bounds, starts: int) -> None:
-        self.data, self._estimate, self._starts = data, estimate, starts
-        box, self._curve = Box.of(model, estimate), Curve(model, list(estimate))
-        misfit = Misfit(self._curve, data)
+        self._estimate = estimate
+        self._starts = starts
+        self._laws: dict[str, VarianceLaw] = {}
+        self._weights: pd.DataFrame | None = None
+        box = Box.of(model, estimate)
+        misfit = Misfit(Curve(model, box.names), data)
         check_enough(misfit.observed.size, box.names)
         x = misfit.minimum(box, starts)
-        self.estimates = pd.Series(x, box.names, name="estimate")
-        self.model = model.with_values(self.estimates)
-        residuals = misfit.residuals(x)
-        table = np.full(data.shape, np.nan)
-        table[misfit.cells] = -residuals
-        self.residuals = pd.DataFrame(table, data.index, data.columns)
-        self.freedom = residuals.size - len(x)
-        self.sigma2 = float(residuals @ residuals / self.freedom)
-        self.mape = mape(misfit.observed + residuals, misfit.observed)
+        has_counts = any(is_counted(model, name) for name in data)
+        for _ in range(_REWEIGHTINGS * has_counts):
+            misfit = self._reweighted(misfit, x)
+            x = descend(misfit.residuals, misfit.slopes, box, x).x
+        self._misfit = misfit
+        self._adopt(model, data, pd.Series(x, box.names, name="estimate"))
 
+        fitted = misfit.fitted(x)
+        self.residuals = misfit.as_table(misfit.observed - fitted)
+        self.freedom = fitted.size - len(x)
+        self.sigma2 = float((misfit.residuals(x) ** 2).sum() / self.freedom)
+        self.mape = mape(fitted, misfit.observed)
+        self._assess(box, x)
+        warn_of_running_totals(model, data, misfit.as_table(fitted))
+
+    def _reweighted(self, misfit: Misfit, x: Array) -> Misfit:
+        """Large counts scatter more than small ones, so each series gets a law of its variance."""
+        model = misfit.curve.model
+        fitted = misfit.as_table(misfit.fitted(x))
         slopes = misfit.slopes(x)
+        slopes = slopes / (np.linalg.norm(slopes, axis=0) + 1e-300)
+        leverage = misfit.as_table(np.einsum("ij,ji->i", slopes, np.linalg.pinv(slopes, 1e-9)))
+        self._weights = fitted.copy()
+        for name, observed in misfit.data.dropna(axis=1, how="all").items():
+            seen = observed.notna().to_numpy()
+            curve = fitted[name].to_numpy()
+            is_count = is_counted(model, name)
+            residuals = observed.to_numpy() - curve
+            law = VarianceLaw.of(curve[seen], residuals[seen], leverage[name].to_numpy()[seen], is_count)
+            self._laws[str(name)] = law
+            self._weights[name] = law.at(curve) ** -0.5
+        return Misfit(misfit.curve, misfit.data, self._weights)
+
+    def _assess(self, box: Box, x: Array) -> None:
+        slopes = self._misfit.slopes(x)
         unscaled = unscaled_covariance(slopes, box.names)
         self.covariance = pd.DataFrame(max(self.sigma2, 1e-300) * unscaled, box.names, box.names)
         errors = np.sqrt(np.diag(self.covariance))
@@ -82,23 +120,42 @@ class Fit(Calibrated):
         box.report_bounds(x, np.maximum(errors, 1e-6 * np.abs(x)))
         with np.errstate(invalid="ignore"):
             inflation = np.diag(unscaled) * (slopes**2).sum(axis=0)
-        if (tangled := np.isfinite(errors) & (inflation > 1000) & (errors > 0.25 * np.abs(x))).any():
+        if (tangled := np.isfinite(errors) & (inflation > _TANGLED) & (errors > 0.25 * np.abs(x))).any():
             warn(
                 f"the data can hardly separate {listed(np.array(box.names)[tangled])}: they fix a combination "
                 f"far better than each one. See .correlation and .profile()."
             )
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
-        """Estimates with their confidence limits, and t-tests of whether each is zero."""
+        """Return the estimates with their confidence limits, and t-tests of whether each is zero.
+
+        Parameters
+        ----------
+        level : float
+            The confidence of the limits.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each unknown.
+        """
+        _, upper_tail = tails(level)
         t = self.estimates / self.standard_errors
-        reach = stats.t.ppf(tails(level)[1], self.freedom) * self.standard_errors
+        reach = stats.t.ppf(upper_tail, self.freedom) * self.standard_errors
         limits = {"lower": self.estimates - reach, "upper": self.estimates + reach}
         table = pd.concat([self.estimates, self.standard_errors], axis=1)
         return table.assign(**limits, t=t, p=2 * stats.t.sf(t.abs(), self.freedom))
 
     def residual_tests(self) -> pd.DataFrame:
-        """Tests of normal errors and of equal variance: between series, or between one series' halves."""
-        groups = [column.dropna().to_numpy() for _, column in self.residuals.items() if column.notna().any()]
+        """Test for normal errors and for equal variance: between series, or between one series' halves.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The `statistic` and `p` of the Shapiro-Wilk, Kolmogorov-Smirnov and Levene tests.
+        """
+        weighted = self.residuals if self._weights is None else self.residuals * self._weights.to_numpy()
+        groups = [column.dropna().to_numpy() for _, column in weighted.items() if column.notna().any()]
         pooled = np.concatenate(groups)
         if pooled.size < 6:
             raise InputError(f"residual tests need at least 6 observations, got {pooled.size}")
@@ -107,35 +164,84 @@ class Fit(Calibrated):
             "Kolmogorov-Smirnov": stats.kstest(pooled, stats.norm(0, self.sigma2**0.5).cdf),
             "Levene": stats.levene(*(groups if len(groups) > 1 else np.array_split(pooled, 2))),
         }
-        return pd.DataFrame(
-            [(r.statistic, r.pvalue) for r in results.values()], list(results), ["statistic", "p"]
-        )
+        rows = {name: {"statistic": result.statistic, "p": result.pvalue} for name, result in results.items()}
+        return pd.DataFrame.from_dict(rows, orient="index")
+
+    def _usable_covariance(self) -> pd.DataFrame:
+        if np.isfinite(self.covariance).all(axis=None):
+            return self.covariance
+        warn("some parameters are not identified, so the bands hold only for what the data do fix")
+        slopes = self._misfit.slopes(self.estimates.to_numpy())
+        names = self.estimates.index
+        return pd.DataFrame(self.sigma2 * np.linalg.pinv(slopes.T @ slopes, 1e-12), names, names)
 
     @keeps_warnings
-    def predict(self, times: ArrayLike, *, observation_error: bool = True) -> Forecast:
-        """Bands from the variance g Σ gᵀ + σ², where g is the gradient in the parameters.
+    def predict(
+        self, times: ArrayLike, *, observation_error: bool = True, model: Model | None = None
+    ) -> Forecast:
+        """Forecast with bands from the linearised model.
 
-        σ² is added for observed series, giving prediction bands. Without it they are confidence bands.
+        Parameters
+        ----------
+        times : array_like
+            Increasing times at which to report.
+        observation_error : bool
+            Whether the observed series get prediction bands, with the data's own scatter, or confidence bands.
+        model : Model, optional
+            A what-if: a variant from `with_change` or `with_values`. An estimated value that it sets is
+            taken as exact, and the others keep their estimates.
+
+        Returns
+        -------
+        Forecast
+            Its quantiles are Student's.
+
+        Notes
+        -----
+        The variance is g Σ gᵀ + σ², where g is the gradient in the unknowns (Seber and Wild, 1989, section 5.1).
+
+        Examples
+        --------
+        >>> fit = eq.fit(sir, in_bed, {"beta": (0, 5), "gamma": (0, 1)})
+        >>> closed = fit.predict([6], model=fit.model.with_change("beta", 0.7, start=3))
+        >>> closed.mean["I"].item() < fit.predict([6]).mean["I"].item()
+        True
         """
-        times, covariance = as_times(times), self.covariance.to_numpy()
-        mean, slopes = trajectory(self.model, times), self._curve.slopes(self.estimates.to_numpy(), times)
-        if np.isinf(covariance).any():
-            warn("some parameters are not identified, so the bands hold only for what the data do fix")
-            fitted = Misfit(self._curve, self.data).slopes(self.estimates.to_numpy())
-            covariance = self.sigma2 * np.linalg.pinv(fitted.T @ fitted, 1e-12)
+        times = as_times(times)
+        model, estimated = self._variant(model)
+        mean = trajectory(model, times)
+        warn_of_negative_states(model, times, mean[..., None])
+        slopes = Curve(model, estimated).slopes(self.estimates[estimated].to_numpy(), times)
+        covariance = self._usable_covariance().loc[estimated, estimated].to_numpy()
         variance = np.einsum("tvi,ij,tvj->tv", slopes, covariance, slopes).clip(0)
-        variance += self.sigma2 * observation_error * np.isin(self.model.variables, self.data.columns)
+        for row, name in enumerate(model.variables):
+            if observation_error and name in self.data:
+                variance[:, row] += self.sigma2 * (
+                    self._laws[name].at(mean[:, row]) if name in self._laws else 1
+                )
         method = f"Linearised {'prediction' if observation_error else 'confidence'} band"
-        forecast = _StudentForecast(
-            method, times, self.model.variables, mean, np.sqrt(variance), self.model.display
-        )
+        forecast = _StudentForecast(method, times, model.variables, mean, np.sqrt(variance), model.display)
         forecast.freedom = self.freedom
         return forecast
 
     def sensitivities(self, times: ArrayLike, *, relative: bool = False) -> xr.Dataset:
-        """∂x/∂θ at the estimates, or the elasticities (θ/x) ∂x/∂θ, over `input` and `time`."""
-        times, x = as_times(times), self.estimates.to_numpy()
-        slopes = self._curve.slopes(x, times)
+        """Return ∂x/∂θ at the estimates.
+
+        Parameters
+        ----------
+        times : array_like
+            Increasing times at which to report.
+        relative : bool
+            Whether to give the elasticities (θ/x) ∂x/∂θ instead.
+
+        Returns
+        -------
+        xarray.Dataset
+            Over `input` and `time`.
+        """
+        times = as_times(times)
+        x = self.estimates.to_numpy()
+        slopes = self._misfit.curve.slopes(x, times)
         if relative:
             values = trajectory(self.model, times)[..., None]
             slopes = slopes * x / np.where(values == 0, np.nan, values)
@@ -143,65 +249,96 @@ class Fit(Calibrated):
             slopes.transpose(2, 0, 1), times, self.model.variables, input=list(self.estimates.index)
         )
 
-    def _refit(self, model: Model, fixed: str, starts: int) -> tuple[dict[str, float], Array, Misfit]:
+    def _refit(self, model: Model, fixed: str, starts: int) -> tuple[Misfit, Array]:
         box = Box.of(model, {name: bounds for name, bounds in self._estimate.items() if name != fixed})
-        misfit = Misfit(Curve(model, box.names), self.data)
-        x = misfit.minimum(box, starts)
-        return dict(zip(box.names, x)), misfit.residuals(x), misfit
+        misfit = Misfit(Curve(model, box.names), self.data, self._weights)
+        return misfit, misfit.minimum(box, starts)
 
     def removal(self) -> pd.Series:
-        """The MAPE after setting each parameter to zero and refitting the rest; NaN if the model then fails."""
-        found = {}
-        for name in self._estimate:
-            try:
-                with collect_warnings():
-                    _, residuals, misfit = self._refit(self.model.with_values({name: 0}), name, self._starts)
-                found[name] = mape(misfit.observed + residuals, misfit.observed)
-            except InputError:
-                found[name] = np.nan
-                warn(f"the model cannot be solved with {name} = 0")
-        return pd.Series(found, name="MAPE without it")
+        """Set each parameter to zero in turn and refit the rest.
+
+        Returns
+        -------
+        pandas.Series
+            The MAPE without each; NaN, with a warning, if the model then fails.
+        """
+
+        def mape_without(name: str) -> float:
+            misfit, x = self._refit(self.model.with_values({name: 0}), name, self._starts)
+            return mape(misfit.fitted(x), misfit.observed)
+
+        return mape_without_each(self._estimate, mape_without)
 
     def _profile_point(self, name: str, value: float) -> dict[str, float]:
         # Starting along the linearised ridge keeps the search in the same valley.
         along = (self.covariance[name] / self.covariance[name][name]).fillna(0)
         start = self.estimates + along * (value - self.estimates[name])
         with collect_warnings():
-            others, residuals, _ = self._refit(self.model.with_values({**start, name: value}), name, 3)
-        return {"statistic": float(residuals @ residuals) / self.sigma2 - self.freedom, **others}
+            misfit, x = self._refit(self.model.with_values({**start, name: value}), name, 3)
+        statistic = float((misfit.residuals(x) ** 2).sum()) / self.sigma2 - self.freedom
+        return {"statistic": statistic, **dict(zip(misfit.curve.names, x))}
 
     def profile(self, name: str, values: ArrayLike | None = None) -> pd.DataFrame:
-        """Fix one parameter at each value and refit the rest.
+        """Fix one unknown at each of several values and refit the rest.
 
-        `statistic` is the rise in the sum of squares over σ². For a linear model it is t².
+        Parameters
+        ----------
+        name : str
+            The unknown to fix.
+        values : array_like, optional
+            By default, 21 values within five standard errors.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The other estimates, and as `statistic` the rise in the sum of squares over σ². For a linear
+            model that is t².
         """
         check_choice(name, self._estimate, "estimated parameter")
         if values is None:
-            reach = np.array([-5, 5]) * min(
-                self.standard_errors[name], 10 * abs(self.estimates[name]) or np.inf
-            )
-            low, high = np.clip(self.estimates[name] + reach, *self._estimate[name])
+            best = self.estimates[name]
+            reach = 5 * min(self.standard_errors[name], 10 * abs(best) or np.inf)
+            low, high = np.clip([best - reach, best + reach], *self._estimate[name])
             values = np.linspace(low, high, 21)
         index = pd.Index(np.ravel(values), name=name, dtype=float)
         return pd.DataFrame([self._profile_point(name, value) for value in index], index)
 
     def profile_interval(self, name: str, level: float = 0.95) -> tuple[float, float]:
-        """The values that the profile does not reject. Unlike the t interval, it follows a curved valley."""
+        """Find the values that the profile does not reject. Unlike the t interval, it follows a curved valley.
+
+        Parameters
+        ----------
+        name : str
+            The unknown.
+        level : float
+            The confidence.
+
+        Returns
+        -------
+        tuple of float
+            The lower and upper limit.
+
+        Warns
+        -----
+        TrustWarning
+            If the data set no limit within the bounds.
+        """
         check_choice(name, self._estimate, "estimated parameter")
-        limit, best = stats.t.ppf(tails(level)[1], self.freedom) ** 2, self.estimates[name]
+        _, upper_tail = tails(level)
+        limit = stats.t.ppf(upper_tail, self.freedom) ** 2
+        best = self.estimates[name]
+        step = min(self.standard_errors[name], abs(best) or 1.0)
         excess = functools.cache(lambda value: self._profile_point(name, value)["statistic"] - limit)
-        step, ends = min(self.standard_errors[name], abs(best) or 1.0), []
-        for sign in (-1, 1):
+
+        def end(sign: int) -> float:
             trials = np.clip(best + sign * step * 2.0 ** np.arange(1, 12), *self._estimate[name])
             outside = next((value for value in trials if excess(value) > 0), None)
-            if outside is None:
-                warn(
-                    f"the data do not limit {name} from {'above' if sign > 0 else 'below'} within its bounds"
-                )
-            ends.append(
-                trials[-1] if outside is None else optimize.brentq(excess, best, outside, xtol=1e-5 * step)
-            )
-        return float(ends[0]), float(ends[1])
+            if outside is not None:
+                return float(optimize.brentq(excess, best, outside, xtol=1e-5 * step))
+            warn(f"the data do not limit {name} from {'above' if sign > 0 else 'below'} within its bounds")
+            return float(trials[-1])
+
+        return end(-1), end(1)
 
     def _overview(self) -> tuple[str, pd.DataFrame]:
         return f"Least squares: MAPE {self.mape:.3g}%, σ² = {self.sigma2:.4g}", self.summary()
@@ -209,12 +346,37 @@ class Fit(Calibrated):
 
 @keeps_warnings
 def fit(model: Model, data: pd.DataFrame, estimate: Bounds, *, starts: int = 12) -> Fit:
-    """Minimise Σ (model − observed)² over the parameters or initial values in `estimate`, within their bounds.
+    """Estimate parameters or initial values by least squares, within bounds.
 
-    `data` is indexed by time, and its columns name states or outputs. The model's noise is ignored.
+    Parameters
+    ----------
+    model : Model
+        Its values are the first guess, and its noise is ignored.
+    data : pandas.DataFrame
+        Indexed by time, with columns that name states, counts or outputs. NaN is not observed.
+    estimate : mapping of str to (float, float)
+        The bounds of each unknown. A state's name stands for its initial value.
+    starts : int
+        The number of local searches.
 
-    >>> data = pd.DataFrame({"I": [3, 8, 26, 76, 225, 298, 258, 233, 189, 128]}, index=range(1, 11))
-    >>> eq.fit(sir, data, estimate={"beta": (0, 5), "gamma": (0, 1)}).estimates.round(1).to_dict()
+    Returns
+    -------
+    Fit
+        The estimates, their errors, and `predict`.
+
+    Warns
+    -----
+    TrustWarning
+        If an estimate is on a bound, the data cannot separate unknowns, or a series is a running total.
+
+    Notes
+    -----
+    It minimises Σ (model − observed)². If the data hold a count, each term is divided by its variance,
+    a + b m + c m² for a count of mean m and a constant for any other series, estimated from the residuals.
+
+    Examples
+    --------
+    >>> eq.fit(sir, in_bed, estimate={"beta": (0, 5), "gamma": (0, 1)}).estimates.round(1).to_dict()
     {'beta': 1.6, 'gamma': 0.4}
     """
     check_model(model)

@@ -54,18 +54,15 @@ class Box:
         low = np.where(np.isfinite(self.lower), self.lower, self.guess - reach)
         high = np.where(np.isfinite(self.upper), self.upper, self.guess + reach)
         shares = unit_points(len(self.names), count, "sobol", np.random.default_rng(0)).T
-        decades = np.maximum(
-            3, 1 + np.log10((high - low) / np.where(self.guess > low, self.guess - low, high - low))
-        )
-        shares[count // 2 :] = np.where(low >= 0, 10 ** (-decades.clip(max=12) * shares), shares)[
-            count // 2 :
-        ]
+        to_guess = np.where(self.guess > low, self.guess - low, high - low)
+        decades = (1 + np.log10((high - low) / to_guess)).clip(3, 12)
+        later = shares[count // 2 :]
+        later[:] = np.where(low >= 0, 10 ** (-decades * later), later)
         return low + (high - low) * shares
 
     def report_bounds(self, x: Array, errors: Array | float = np.inf) -> None:
-        width = np.where(
-            np.isfinite(self.upper - self.lower), self.upper - self.lower, np.maximum(np.abs(x), 1)
-        )
+        span = self.upper - self.lower
+        width = np.where(np.isfinite(span), span, np.maximum(np.abs(x), 1))
         near = np.minimum(x - self.lower, self.upper - x) <= np.minimum(1e-7 * width, 1e-3 * errors)
         for name, value in zip(np.array(self.names)[near], x[near]):
             warn(

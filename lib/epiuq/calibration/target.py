@@ -1,78 +1,84 @@
-"""A model, its data, errors and priors, laid out for the compiled sampler."""
+"""A model, its data, errors and priors, laid out for the compiled samplers."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any, Self
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self, TypeVar
 
 import numpy as np
 import pandas as pd
 import sympy as sp
 
+from epiuq.calibration.schedule import Schedule
 from epiuq.checks import Array, InputError, listed
+from epiuq.compiled.events import Guards
 from epiuq.compiled.formula import Formula, formula
 from epiuq.compiled.likelihood import Likelihood, log_likelihood
-from epiuq.compiled.metropolis import PriorTable
-from epiuq.compiled.ode import Dynamics, absolute_tolerance, dynamics
-from epiuq.compiled.runge_kutta import WORK_ROWS
-from epiuq.distributions import Distribution, at_normal_scores
-from epiuq.errors import ErrorModel
+from epiuq.compiled.ode import Dynamics, dynamics
+from epiuq.compiled.priors import PriorTable, prior_table
+from epiuq.compiled.sde_schemes import with_real_roots
+from epiuq.compiled.stepping import Solver
+from epiuq.distributions import Distribution
+from epiuq.error_models import ErrorModel
 from epiuq.model.core import Model
-from epiuq.model.system import jacobian, with_covariance
+from epiuq.model.lookup import Steps
+from epiuq.model.switches import moves_a_jump
+from epiuq.model.system import (
+    Expressions,
+    Symbols,
+    System,
+    jacobian,
+    total_derivatives,
+    with_covariance,
+    with_sensitivities,
+)
+from epiuq.random_inputs import independent
 
+R = TypeVar("R")
 _RTOL = 1e-6
 _FILTER_RTOL = 1e-5  # far below the error of linearising
+_DIFFERENCED_RTOL = 1e-8  # so that the solver's error does not swamp a difference
+_STEP_BUDGET = 100_000  # beyond a few for each observation and knot
 
 
-def _tabulated(prior: Distribution) -> tuple[Array, Array]:
-    """Nodes between which the log density is linear to about 1e-4: its quantiles, and geometric runs."""
-    low, high = prior.support()
-    quantiles = at_normal_scores(prior, np.linspace(-8, 8, 2001))
-    centre, ratios = prior.ppf(0.5), np.exp(np.arange(-46, 46, 0.01))
-    reach = np.clip(prior.ppf(0.75) - prior.ppf(0.25), 1e-100, 1e100)
-    runs = [low + ratios, high - ratios, centre + reach * ratios[4400:], centre - reach * ratios[4400:]]
-    nodes = np.unique(np.concatenate([[low, high], quantiles, *runs]))
-    nodes = nodes[np.isfinite(nodes) & (nodes >= low) & (nodes <= high)]
-    with np.errstate(all="ignore"):
-        densities = np.nan_to_num(prior.logpdf(nodes), nan=-1e300, neginf=-1e300, posinf=np.inf)
-    nodes, densities = nodes[np.isfinite(densities)], densities[np.isfinite(densities)]
-    for _ in range(6):  # halve the gaps at kinks and in very long tails
-        middles = nodes[:-1] / 2 + nodes[1:] / 2
-        with np.errstate(all="ignore"):
-            exact = prior.logpdf(middles)
-        gaps = np.abs(exact - densities[:-1] / 2 - densities[1:] / 2)
-        rough = np.flatnonzero(
-            (gaps > 1e-4) & (np.abs(exact) < 800) & (nodes[:-1] < middles) & (middles < nodes[1:])
-        )
-        if not rough.size:
-            break
-        nodes, densities = (
-            np.insert(nodes, rough + 1, middles[rough]),
-            np.insert(densities, rough + 1, exact[rough]),
-        )
-    needed = np.r_[True, (densities[:-2] != densities[1:-1]) | (densities[2:] != densities[1:-1]), True]
-    return nodes[needed], densities[needed]
+class Workspace(NamedTuple):
+    """The first arguments of `log_likelihood`. They hold addresses, and belong to one thread."""
+
+    problem: Likelihood
+    solver: Solver
+    guards: Guards | None
 
 
-def prior_table(priors: Mapping[str, Distribution]) -> PriorTable:
-    nodes, densities = zip(*map(_tabulated, priors.values()))
-    return PriorTable(np.concatenate(nodes), np.concatenate(densities), np.cumsum([0, *map(len, nodes)]))
+def _scales(model: Model, data: pd.DataFrame, errors: Mapping[str, ErrorModel]) -> Expressions:
+    columns = [name for name in data if name not in errors]
+    scales = tuple(model.expression(e.scale, f"the error of {name}", columns) for name, e in errors.items())
+    for name, scale in zip(errors, scales):
+        observed = data[data[name].notna()]
+        needed = [column for column in columns if scale.has(sp.Symbol(column))]
+        if observed[needed].isna().any(axis=None):
+            raise InputError(f"the error of {name} uses a column that is empty where {name} is observed")
+    return scales
 
 
 @dataclass(frozen=True)
 class Target:
-    """Unlike a `Likelihood`, it holds no addresses, so it can travel to another process."""
+    """Unlike a `Workspace`, it holds no addresses, so it can travel to another process."""
 
-    dynamics: Dynamics
-    observe: Formula
-    states: int
+    system: System  # before any covariance or sensitivities are added
+    means: Expressions
+    scales: Expressions
+    unknowns: Symbols
     inputs: Array
-    rows: Array
     times: Array
     values: Array
-    covariates: Array
+    covariates: pd.DataFrame
     families: Array
     prior: PriorTable
     initial_sd: tuple[float, ...]
+    dynamics: Dynamics
+    observe: Formula
+    restarts: Array
+    rtol: float
+    has_gradient: bool = False
 
     @classmethod
     def of(
@@ -83,62 +89,143 @@ class Target:
         errors: Mapping[str, ErrorModel],
         initial_sd: tuple[float, ...] = (),
     ) -> Self:
-        system, columns = model.system(priors), [name for name in data if name not in errors]
-        means = tuple(model.expression(name) for name in errors)
-        scales = tuple(
-            model.expression(e.scale, f"the error of {name}", columns) for name, e in errors.items()
-        )
-        used = sp.Tuple(
-            *means, *scales, *system.drift, *system.initial, *system.outputs, *sum(system.diffusion, ())
-        )
+        declared = model.system(priors)
+        schedule = Schedule.of(declared, data)
+        covariates = schedule.table.drop(columns=list(errors))
+        system = replace(schedule.system, inputs=(*declared.inputs, *map(sp.Symbol, covariates)))
+        means = tuple(model.expression(name).xreplace(schedule.counts) for name in errors)
+        scales = tuple(scale.xreplace(schedule.counts) for scale in _scales(model, data, errors))
+        used = sp.Tuple(*scales, *system.drift, *system.initial, *declared.outputs, *system.noise_terms)
         if unused := [name for name in priors if name in model.parameters and not used.has(sp.Symbol(name))]:
             raise InputError(f"{listed(unused)} has a prior, but neither the model nor an error uses it")
-        for name, scale in zip(errors, scales):
-            if (
-                data.loc[data[name].notna(), [c for c in columns if scale.has(sp.Symbol(c))]]
-                .isna()
-                .any(axis=None)
-            ):
-                raise InputError(f"the error of {name} uses a column that is empty where {name} is observed")
-        gradients = tuple(jacobian(means, system.states)) if model.noise else ()
+
+        observed = sp.Matrix([means, scales]).T
+        restarts = schedule.restarts
+        solved = system
+        if model.noise:
+            observed = observed.row_join(jacobian(means, system.states))
+            first, second = np.triu_indices(len(system.states))
+            restarts = np.hstack([restarts, restarts[:, first] | restarts[:, second]])
+            solved = with_covariance(with_real_roots(system), initial_sd)
+        medians = {name: prior.ppf(0.5) for name, prior in priors.items()}
         return cls(
-            dynamics(with_covariance(system, initial_sd) if model.noise else system),
-            formula(means + scales + gradients, system.states, (*system.inputs, *map(sp.Symbol, columns))),
-            len(model.states),
-            np.append(
-                model.input_values({name: d.ppf(0.5) for name, d in priors.items()}), np.zeros(len(columns))
-            ),
-            np.array([model.inputs.index(name) for name in priors]),
-            data.index.to_numpy(),
-            data[list(errors)].to_numpy(),
-            data[columns].to_numpy(float),
-            np.array([error.family for error in errors.values()]),
-            prior_table(priors),
-            initial_sd,
+            system=system,
+            means=means,
+            scales=scales,
+            unknowns=tuple(system.inputs[model.inputs.index(name)] for name in priors),
+            inputs=np.append(model.input_values(medians), np.zeros(covariates.shape[1])),
+            times=schedule.table.index.to_numpy(),
+            values=schedule.table[list(errors)].to_numpy(),
+            covariates=covariates,
+            families=np.array([error.family for error in errors.values()]),
+            prior=prior_table(priors.values()),
+            initial_sd=initial_sd,
+            dynamics=dynamics(solved),
+            observe=formula(tuple(observed), system.states, system.inputs),
+            restarts=restarts,
+            rtol=_FILTER_RTOL if model.noise else _RTOL,
         )
 
-    def likelihood(self) -> Likelihood:
-        solver, size = self.dynamics, self.dynamics.drift.size
-        addresses = (f.address() for f in (solver.initial, solver.switches, solver.drift, self.observe))
-        # Every observation is a stop, so smooth forcing needs no further limit on the step.
-        longest = np.inf if solver.switches_known else solver.longest_step(self.times[-1])
-        rtol = _FILTER_RTOL if size > self.states else _RTOL
-        control = (rtol, absolute_tolerance(solver.start(self.inputs), rtol), float(longest))
-        data = (self.rows, self.times, self.values, self.covariates, self.families, self.inputs)
-        shapes: Any = (
-            (WORK_ROWS, size),
-            solver.switches.size,
-            self.observe.size,
-            (2, self.states),
-            (len(self.times), size),
+    def with_gradient(self) -> Self:
+        """By sensitivity equations. A filter, or an unknown that moves a jump, is left to differences."""
+        system = self.system
+        if system.diffusion or moves_a_jump(system.drift, system.states + self.unknowns):
+            return replace(self, rtol=_DIFFERENCED_RTOL)
+        in_dynamics = sp.Tuple(*system.drift, *system.initial).free_symbols
+        moving = tuple(unknown for unknown in self.unknowns if unknown in in_dynamics)
+        extended = with_sensitivities(system, moving)
+        rows = []
+        for pair in zip(self.means, self.scales):
+            slopes = sp.Tuple(*total_derivatives(pair, system.states, self.unknowns))
+            unmoved = slopes.free_symbols - {
+                *extended.states,
+                *extended.inputs,
+                *sp.Tuple(*pair).free_symbols,
+            }
+            rows += [*pair, *slopes.xreplace(dict.fromkeys(unmoved, sp.S.Zero))]
+        return replace(
+            self,
+            # Steps that suit the states suit their sensitivities, and a gradient need not be exact.
+            dynamics=dynamics(extended, checked=len(system.states)),
+            observe=formula(tuple(rows), extended.states, extended.inputs),
+            restarts=np.hstack([self.restarts, np.repeat(self.restarts, len(moving), axis=1)]),
+            has_gradient=True,
         )
-        arrays = [*(np.array(part, order="C") for part in data), *map(np.zeros, shapes)]
-        return Likelihood._make([*addresses, self.states, control, *arrays])
 
-    def evaluate(self, points: Array, rows: Any = slice(0)) -> tuple[Array, Array]:
-        """For points shaped (point, unknown): log-likelihoods, and the states after the observations in `rows`."""
-        problem = self.likelihood()
-        found = [
-            (log_likelihood(problem, x.copy(), len(self.times)), problem.history[rows].copy()) for x in points
-        ]
-        return np.array([value for value, _ in found]), np.array([history for _, history in found])
+    def workspace(self) -> Workspace:
+        size = len(self.system.states)
+        filters = bool(self.system.diffusion)
+        problem = Likelihood(
+            initial=self.dynamics.initial.address(),
+            observe=self.observe.address(),
+            states=size,
+            filters=filters,
+            rows=np.array([self.system.inputs.index(unknown) for unknown in self.unknowns]),
+            times=np.array(self.times),
+            values=np.array(self.values, order="C"),
+            families=self.families.copy(),
+            first_covariate=len(self.inputs) - self.covariates.shape[1],
+            covariates=np.array(self.covariates.to_numpy(float), order="C"),
+            restarts=np.array(self.restarts[:, : None if self.restarts.any() else 0], order="C"),
+            observed=np.zeros(self.observe.size).reshape(len(self.means), -1),
+            gradient=np.zeros(len(self.unknowns) * self.has_gradient),
+            predicted=np.zeros(size),
+            gain=np.zeros(size),
+            history=np.zeros((len(self.times), self.dynamics.size * filters)),
+        )
+        knots = sum(len(steps.knots) for steps in sp.Tuple(*self.system.drift).atoms(Steps))
+        budget = _STEP_BUDGET + 10 * (len(self.times) + knots)
+        starts = self.dynamics.start(self.inputs)[:size]
+        solver = self.dynamics.solver(starts, self.times[-1], self.rtol, lanes=1, budget=budget)
+        solver.p[: len(self.inputs)] = self.inputs
+        return Workspace(problem, solver, self.dynamics.guards())
+
+    def must_repeat(self, workspace: Workspace) -> bool:
+        """Whether work in it met stiff values before the implicit step was compiled. A new one has that step."""
+        stiff = bool(workspace.solver.clock["wants_implicit"][0])
+        self.dynamics.has_been_stiff |= stiff
+        return stiff
+
+    def run(self, work: Callable[[Workspace], R]) -> R:
+        workspace = self.workspace()
+        result = work(workspace)
+        return work(self.workspace()) if self.must_repeat(workspace) else result
+
+    def log_likelihoods(self, points: Array) -> Array:
+        """For points shaped (point, unknown)."""
+        return self.run(
+            lambda space: np.array([log_likelihood(*space, x.copy(), len(self.times)) for x in points])
+        )
+
+    def filtered(self, points: Array, rows: Array) -> Array:
+        """The filter's means and covariances after the observations in `rows`, shaped (point, row, ...)."""
+
+        def history(space: Workspace, x: Array) -> Array:
+            log_likelihood(*space, x.copy(), len(self.times))
+            return space.problem.history[rows]
+
+        return self.run(lambda space: np.array([history(space, x) for x in points]))
+
+    def vanished(self, point: Array) -> Array:
+        """For each state, whether the likelihood's solver lost it to underflow for good."""
+
+        def lost(space: Workspace) -> Array:
+            log_likelihood(*space, point.copy(), len(self.times))
+            (clock,) = space.solver.clock
+            return (space.solver.work[clock["current"]] == 0) & np.isfinite(clock["sunk_at"])
+
+        return self.run(lost)
+
+    def promising(self, priors: Mapping[str, Distribution], count: int, entropy: int) -> tuple[Array, Array]:
+        """Draws from the priors shaped (draw, unknown), and the possible ones among them, best first."""
+        with np.errstate(all="ignore"):
+            points = independent(priors).draw(count, "sobol", np.random.default_rng([0, entropy])).T
+        table = self.prior
+        points = points.clip(table.nodes[table.starts[:-1]], table.nodes[table.starts[1:] - 1])
+        fits = np.nan_to_num(self.log_likelihoods(points), nan=-np.inf, neginf=-np.inf)
+        if not np.isfinite(fits).any():
+            raise InputError(
+                "the data are impossible, or the model cannot be solved, at every draw from the priors; "
+                "check the priors and the error models"
+            )
+        return points, points[np.argsort(-fits, kind="stable")[: np.isfinite(fits).sum()]]

@@ -12,7 +12,7 @@ from IPython import get_ipython
 
 from epiuq.checks import check_choice
 from epiuq.resources import write_whole
-from epiuq.results.plots import use_style
+from epiuq.style import use_style
 
 
 def _check_injected_parameters() -> None:

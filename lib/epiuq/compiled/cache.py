@@ -16,12 +16,11 @@ from typing import Any
 
 import numba
 import platformdirs
-from numba.core import caching, ccallback, compiler, serialize, sigutils
+from numba.core import caching, compiler, serialize, sigutils
 
 from epiuq.resources import write_whole
 
-# Fused multiply-add is the only liberty: NaN must survive so that failed paths can be counted.
-_OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}, "_nrt": False}
+_OPTIONS = {"error_model": "numpy", "nogil": True, "no_cfunc_wrapper": True, "_nrt": False}
 
 
 def cache_folder() -> Path:
@@ -61,24 +60,6 @@ def _library_hash() -> str:
 
 def jit(function: Callable[..., Any]) -> Any:
     """Compile a loop of this folder. It runs without the GIL and cannot allocate: callers pass work arrays."""
-    dispatcher = numba.njit(function, nogil=True, no_cfunc_wrapper=True, **_OPTIONS)  # type: ignore[call-overload]
+    dispatcher = numba.njit(function, **_OPTIONS)  # type: ignore[call-overload]
     dispatcher._cache = _DiskCache(f"{function.__module__}.{function.__name__} {_library_hash()}")
     return dispatcher
-
-
-class _NoAliasCompiler(compiler.Compiler):
-    """Promises LLVM that pointer arguments do not overlap, so loops vectorise for any number of states."""
-
-    def define_pipelines(self) -> Any:
-        self.state.flags.noalias = True
-        return super().define_pipelines()
-
-
-def c_function(function: Callable[..., None], source: str) -> Any:
-    """Compile a generated `function(t, x, p, out)` to be called through its address."""
-    pointer = numba.types.CPointer(numba.float64)
-    signature = ((numba.float64, pointer, pointer, pointer), numba.void)
-    compiled: Any = ccallback.CFunc(function, signature, {}, dict(_OPTIONS), _NoAliasCompiler)
-    compiled._cache = _DiskCache(source + _library_hash())
-    compiled.compile()
-    return compiled

@@ -1,165 +1,142 @@
-"""sympy expressions as straight-line code, run by NumPy or compiled by numba.
-
-The code holds only names made here and numbers. No text from a model reaches it.
-"""
+"""A vector function of time, states and inputs, which NumPy can run and LLVM can compile."""
 
 import functools
-import hashlib
-import math
+import operator
 import threading
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import sympy as sp
-from llvmlite import ir
-from numba import types
-from numba.extending import intrinsic
 
-from epiuq.checks import Array, InputError
-from epiuq.compiled.cache import c_function
-from epiuq.model.algebra import ELEMENTARY, TIME
+from epiuq.checks import Array
+from epiuq.compiled.machine import MachineCode
+from epiuq.compiled.program import SOURCES, Program, Value
+from epiuq.compiled.translate import Translator
+from epiuq.model.algebra import TIME
 
-# Samples in a block. Row i of a block is at [i * LANES, (i + 1) * LANES), so loops over samples vectorise.
+# Samples in a block. Row i of a block is at [i * LANES, (i + 1) * LANES), so work on samples vectorises.
 LANES = 64
 
-_NAMES = [function.__name__ for function in ELEMENTARY] + ["sqrt"]
-_NUMPY = {name: getattr(np, name) for name in _NAMES} | {
-    "min": np.minimum,
-    "max": np.maximum,
-    "select": np.where,
+# On single numbers these are ten times as fast as NumPy's functions.
+_OPERATORS = {
+    "add": operator.add,
+    "subtract": operator.sub,
+    "multiply": operator.mul,
+    "divide": operator.truediv,
+    "negative": operator.neg,
 }
-_compiling = threading.Lock()
+_building = threading.RLock()
 
 
-@intrinsic
-def _select(typing_context: Any, condition: Any, yes: Any, no: Any) -> Any:
-    signature = types.float64(types.boolean, types.float64, types.float64)
-    return signature, lambda context, builder, signature, arguments: builder.select(*arguments)
+def built_once(method: Callable[[Any], "Formula"]) -> Any:
+    """A cached property. Two threads must not both build it: one's code would be freed while it runs."""
+    cached = functools.cached_property(method)
+    cached.attrname = method.__name__
+
+    def get(owner: Any) -> "Formula":
+        with _building:
+            return cached.__get__(owner)
+
+    return property(get)
 
 
-_NUMBA = {name: getattr(math, name) for name in _NAMES} | {"floor": np.floor, "select": _select}
-
-
-def _call(typing_context: Any, address: Any, t: Any, x: Any, p: Any, out: Any) -> Any:
-    """Call a compiled formula by its address, so that one compiled solver serves every model."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        data = [
-            context.make_array(k)(context, builder, a).data for k, a in zip(signature.args[2:], arguments[2:])
-        ]
-        kind = ir.FunctionType(ir.VoidType(), [ir.DoubleType(), *(pointer.type for pointer in data)])
-        builder.call(builder.inttoptr(arguments[0], kind.as_pointer()), [arguments[1], *data])
-        return context.get_dummy_value()
-
-    return types.void(types.int64, types.float64, x, p, out), generate
-
-
-call: Any = intrinsic(_call)
-
-
-class _Writer:
-    """Gives each distinct sub-expression one statement."""
-
-    def __init__(self, loads: dict[sp.Symbol, str]) -> None:
-        self.loads = loads
-        self.names: dict[sp.Basic, str] = {TIME: "t", sp.true: "True", sp.false: "False"}
-        self.lines: list[str] = []
-
-    def name(self, expression: Any) -> str:
-        if expression.is_Number or expression.is_NumberSymbol:
-            return f"({float(expression)!r})"
-        if expression not in self.names:
-            code = self.loads[expression] if expression.is_Symbol else self.code(expression)
-            self.names[expression] = f"v{len(self.lines)}"
-            self.lines.append(f"{self.names[expression]} = {code}")
-        return self.names[expression]
-
-    def code(self, e: Any) -> str:
-        if e.is_Mul and e.args[0] is sp.S.NegativeOne:
-            return f"-{self.name(-e)}"
-        if e.is_Mul:
-            below = [self.name(1 / f) for f in e.args if f.is_Pow and f.exp.is_negative]
-            above = [self.name(f) for f in e.args if not (f.is_Pow and f.exp.is_negative)]
-            return " / ".join([" * ".join(above) or "1.0", *below])
-        if e.is_Pow and e.exp.is_negative:
-            return f"1.0 / {self.name(1 / e)}"
-        if e.is_Pow:
-            base, exponent = self.name(e.base), int(e.exp) if e.exp.is_Integer else self.name(e.exp)
-            return f"sqrt({base})" if e.exp is sp.S.Half else f"{base} ** {exponent}"
-        if isinstance(e, sp.Piecewise):
-            code = "nan"
-            for value, condition in reversed(e.args):
-                chosen = self.name(value)
-                code = chosen if condition is sp.true else f"select({self.name(condition)}, {chosen}, {code})"
-            return code
-        parts = [self.name(part) for part in e.args]
-        for kind, sign in ((sp.Add, "+"), (sp.And, "&"), (sp.Or, "|")):
-            if isinstance(e, kind):
-                return f" {sign} ".join(parts)
-        if isinstance(e, sp.Min | sp.Max):
-            return functools.reduce(lambda a, b: f"{e.func.__name__.lower()}({a}, {b})", parts)
-        if e.is_Relational:
-            return f" {e.rel_op} ".join(parts)
-        if isinstance(e, sp.Not):
-            return f"{parts[0]} ^ True"
-        if isinstance(e, sp.Heaviside):  # this and the next arise as derivatives of min and max
-            return f"select({parts[0]} > 0.0, 1.0, select({parts[0]} < 0.0, 0.0, 0.5))"
-        if isinstance(e, sp.DiracDelta):
-            return "0.0"
-        if e.func in ELEMENTARY:
-            return f"{e.func.__name__}({parts[0]})"
-        raise InputError(f"{e} cannot be computed as a real number")
-
-
-@dataclass(frozen=True)
 class Formula:
-    """A vector function of time t, states x and inputs p. It pickles as its text."""
+    """The part of a program that gives `results`."""
 
-    body: tuple[str, ...]
-    size: int
+    def __init__(self, program: Program, results: Sequence[Value | float]) -> None:
+        self.operations, self.results = program.needed_for(results)
+        self.size = len(self.results)
+        self._code: dict[int, MachineCode] = {}
 
     def __call__(self, t: Any, x: Any, p: Any) -> Array:
         """Evaluate by NumPy, without compiling. Rows of x and p broadcast against each other and t."""
-        out = np.empty((self.size, *np.broadcast_shapes(np.shape(t), np.shape(x)[1:], np.shape(p)[1:])))
+        sources = {"scalar": [np.float64(t)], "state": np.asarray(x, float), "input": np.asarray(p, float)}
+        values: list[Any] = []
         with np.errstate(all="ignore"):
-            _interpreted(self)(np.float64(t), x, p, out)
+            for name, operands, detail in self.operations:
+                if name in SOURCES:
+                    values.append(np.float64(detail) if name == "constant" else sources[name][detail])
+                else:
+                    function = detail.at if name == "lookup" else _OPERATORS.get(name) or getattr(np, name)
+                    values.append(function(*[values[place] for place in operands]))
+        out = np.empty((self.size, *np.broadcast_shapes(np.shape(t), np.shape(x)[1:], np.shape(p)[1:])))
+        for row, place in enumerate(self.results):
+            out[row] = values[place]
         return out
 
     def address(self, lanes: int = 1) -> int:
-        """Where the machine code is that evaluates a block of `lanes` samples."""
-        with _compiling:
-            return int(_compiled(self, lanes).address)
+        """Where the machine code is that evaluates a block of `lanes` samples. It lives as long as this."""
+        with _building:
+            if lanes not in self._code:
+                self._code[lanes] = MachineCode(self.operations, self.results, lanes)
+        return self._code[lanes].address
+
+    def _replay(self, t: Value, x: Sequence[Value], p: Sequence[Value]) -> list[Value]:
+        sources = {"scalar": [t], "state": x, "input": p}
+        values: list[Value] = []
+        for name, operands, detail in self.operations:
+            if name in sources:
+                values.append(sources[name][detail])
+            else:
+                values.append(t.program.apply(name, *(values[place] for place in operands), detail=detail))
+        return values
+
+    def within(self, t: Value, x: Sequence[Value], p: Sequence[Value]) -> list[Value]:
+        """Evaluate as a part of the larger program that t, x and p belong to."""
+        values = self._replay(t, x, p)
+        return [values[place] for place in self.results]
+
+    def gross(self, t: Value, x: Sequence[Value], p: Sequence[Value]) -> list[Value]:
+        """Like `within`, but the size that each result's rounding error is relative to.
+
+        It is far above the result's own size where large terms cancel.
+        """
+        values = self._replay(t, x, p)
+        sizes: list[Value] = []
+        for (name, operands, _), value in zip(self.operations, values):
+            parts = [values[place] for place in operands]
+            sizes.append(_gross(name, value, parts, [sizes[place] for place in operands]))
+        return [sizes[place] for place in self.results]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_code": {}}
+
+
+def _gross(name: str, value: Value, parts: list[Value], sizes: list[Value]) -> Value:
+    """One step of a running error analysis, to first order (Higham, 2002, section 3.3)."""
+    apply = value.program.apply
+    if name in ("negative", "abs"):
+        return sizes[0]
+    if name in ("add", "subtract"):
+        return sizes[0] + sizes[1]
+    if name == "where":
+        return apply("where", parts[0], sizes[1], sizes[2])
+    if name in ("minimum", "maximum"):
+        return apply("where", apply("equal", value, parts[0]), *sizes)
+    if name in ("floor", "lookup") or all(size == abs(part) for size, part in zip(sizes, parts)):
+        return abs(value)
+    if name == "multiply":
+        return apply("maximum", sizes[0] * abs(parts[1]), abs(parts[0]) * sizes[1])
+    if name == "divide":
+        return apply("maximum", sizes[0], abs(value) * sizes[1]) / abs(parts[1])
+    if name in ("sqrt", "power"):
+        return apply("where", abs(parts[0]) > 0, abs(value) * sizes[0] / abs(parts[0]), 0)
+    if name == "log":
+        return abs(value) + sizes[0] / abs(parts[0])
+    if name == "exp":
+        return value * (1 + sizes[0])
+    return abs(value) + sizes[0]
 
 
 @functools.lru_cache(maxsize=512)
 def formula(
     expressions: Sequence[sp.Expr], states: Sequence[sp.Symbol], inputs: Sequence[sp.Symbol]
 ) -> Formula:
-    """The arguments are tuples. In the body, `@` stands where a row's index is completed."""
-    writer = _Writer(
-        {s: f"p[{i}@]" for i, s in enumerate(inputs)} | {s: f"x[{i}@]" for i, s in enumerate(states)}
-    )
-    stores = [f"out[{i}@] = {writer.name(sp.S(expression))}" for i, expression in enumerate(expressions)]
-    return Formula((*writer.lines, *stores, "pass"), len(expressions))
-
-
-def _define(lines: Sequence[str], functions: dict[str, Any]) -> tuple[Any, str]:
-    body = "\n    ".join(lines)
-    name = "formula_" + hashlib.sha256(body.encode()).hexdigest()[:24]  # linked names must differ
-    source = f"def {name}(t, x, p, out):\n    {body}"
-    scope = functions | {"__name__": __name__, "nan": math.nan, "inf": math.inf}
-    exec(source, scope)
-    return scope[name], source
-
-
-@functools.lru_cache(maxsize=512)
-def _interpreted(formula: Formula) -> Any:
-    return _define([line.replace("@", "") for line in formula.body], _NUMPY)[0]
-
-
-@functools.cache  # never evicted: a running solver may hold the address
-def _compiled(formula: Formula, lanes: int) -> Any:
-    rows = ["    " + line.replace("@", f" * {lanes} + j") for line in formula.body]
-    return c_function(*_define([f"for j in range({lanes}):", *rows], _NUMBA))
+    """The arguments are tuples."""
+    program = Program()
+    values = {TIME: program.apply("scalar", detail=0)}
+    values |= dict(zip(inputs, program.rows("input", len(inputs))))
+    values |= dict(zip(states, program.rows("state", len(states))))
+    translate = Translator(program, values)
+    return Formula(program, [translate(sp.S(expression)) for expression in expressions])

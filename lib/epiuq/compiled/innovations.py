@@ -1,56 +1,72 @@
-"""Residuals of the Euler-Maruyama scheme between observations that have no error."""
+"""Residuals of the Euler-Maruyama scheme between observations that have no error.
+
+What is not observed is carried by a Kalman filter. With all states observed, these are the plain residuals.
+"""
 
 import math
+from typing import NamedTuple
 
 from epiuq.checks import Array
 from epiuq.compiled.cache import jit
-from epiuq.compiled.formula import call
-from epiuq.compiled.likelihood import condition
+from epiuq.compiled.calls import call
+from epiuq.compiled.kalman import condition
+
+VALUE, VARIANCE, GRADIENT = range(3)  # the columns of `observed`; the gradient takes one for each state
+
+
+class Residuals(NamedTuple):
+    """Each is shaped (time, series)."""
+
+    innovation: Array  # the observation minus its prediction
+    variance: Array
+    own_innovation: Array  # the same two, given the earlier series at that time
+    own_variance: Array
+    earlier: Array  # the series' value one observation before
+
+
+class EulerFilter(NamedTuple):
+    step: int  # the addresses of formulas
+    observe: int
+    times: Array
+    values: Array
+    substeps: int
+    floors: Array  # tiny variances, which let a state without noise follow its observations
+    p: Array  # the inputs, and last the step
+    x: Array  # the states, and then their covariance
+    moved: Array
+    observed: Array
+    predicted: Array
+    gain: Array
 
 
 @jit
-def euler_innovations(
-    step: int,
-    observe: int,
-    p: Array,
-    x: Array,
-    times: Array,
-    values: Array,
-    substeps: int,
-    floors: Array,
-    work: Array,
-    out: Array,
-) -> None:
-    """Fill out[time, series] with five numbers, for x holding the states and then their covariance.
-
-    They are the observation minus its prediction and the variance of that; the same two given the earlier
-    series at that time; and the series' value one observation before. What is not observed is carried by
-    a Kalman filter, and with all states observed these are the plain Euler residuals. `floors` are tiny
-    variances that let a state without noise follow its observations.
-    """
-    size, series = floors.size, values.shape[1]
-    moved, observed, predicted, gain = work[0], work[1], work[2], work[3]
+def euler_residuals(run: EulerFilter, out: Residuals) -> None:
+    x = run.x
+    size = run.floors.size
     t = 0.0
-    for n in range(len(times)):
-        call(observe, t, x, p, observed)
-        for j in range(series):
-            out[n, j, 4] = observed[j]
-        p[-1] = (times[n] - t) / substeps
-        for k in range(substeps):
-            call(step, t + k * p[-1], x, p, moved)
+    for n in range(len(run.times)):
+        call(run.observe, t, x, run.p, run.observed)
+        for j in range(len(run.observed)):
+            out.earlier[n, j] = run.observed[j, VALUE]
+        h = run.p[-1] = (run.times[n] - t) / run.substeps
+        for k in range(run.substeps):
+            call(run.step, t + k * h, x, run.p, run.moved)
             for i in range(x.size):
-                x[i] = moved[i]
-        t = times[n]
-        call(observe, t, x, p, observed)
-        cell = size
+                x[i] = run.moved[i]
+        t = run.times[n]
+        call(run.observe, t, x, run.p, run.observed)
+        diagonal = size
         for i in range(size):
-            predicted[i] = x[i]
-            x[cell] += floors[i]
-            cell += size - i
-        for j in range(series):
-            out[n, j, 0], out[n, j, 1] = values[n, j] - observed[j], observed[series + j]
-            if not math.isnan(values[n, j]):
-                gradient, innovation = observed[2 * series + j * size :], out[n, j, 0]
-                for i in range(size):
-                    innovation -= gradient[i] * (x[i] - predicted[i])
-                out[n, j, 2], out[n, j, 3] = innovation, condition(x, size, gradient, gain, innovation, 0.0)
+            run.predicted[i] = x[i]
+            x[diagonal] += run.floors[i]
+            diagonal += size - i
+        for j in range(len(run.observed)):
+            innovation = out.innovation[n, j] = run.values[n, j] - run.observed[j, VALUE]
+            out.variance[n, j] = run.observed[j, VARIANCE]
+            if math.isnan(run.values[n, j]):
+                continue
+            gradient = run.observed[j, GRADIENT:]
+            for i in range(size):
+                innovation -= gradient[i] * (x[i] - run.predicted[i])
+            out.own_innovation[n, j] = innovation
+            out.own_variance[n, j] = condition(x, size, gradient, run.gain, innovation, 0.0)

@@ -81,12 +81,12 @@ def _beyond_the_core(state: Array, lane: int, layer: int, x: float) -> float:
 
 
 @jit
-def fill_normals(state: Array, scale: float, out: Array) -> None:
-    """Write one Normal(0, scale²) draw for each lane."""
+def fill_normals(state: Array, scale: float, adds: bool, out: Array) -> None:
+    """Write, or add, one Normal(0, scale²) draw for each lane."""
     for lane in range(LANES):
         state[4 * LANES + lane] = next_bits(state, lane)
     for lane in range(LANES):
         layer, x = _candidate(state[4 * LANES + lane])
         if abs(x) >= EDGES[layer + 1]:  # 0.4% of draws
             x = _beyond_the_core(state, lane, layer, x)
-        out[lane] = scale * x
+        out[lane] = scale * x + out[lane] if adds else scale * x

@@ -1,121 +1,197 @@
-"""Solving a system for many samples at once."""
+"""Solving a system for many samples at once.
+
+Arrays of inputs are shaped (input, sample), and results (time, variable, sample).
+"""
 
 import functools
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from epiuq.checks import Array
-from epiuq.compiled import stiff
-from epiuq.compiled.cache import jit
-from epiuq.compiled.formula import LANES, Formula, call, formula
-from epiuq.compiled.runge_kutta import WORK_ROWS, integrate_blocks
-from epiuq.model.algebra import switch_times
+from epiuq.compiled.events import Guards
+from epiuq.compiled.formula import LANES, Formula, built_once, formula
+from epiuq.compiled.schemes import explicit_step, implicit_step
+from epiuq.compiled.stepping import CLOCK, EXHAUSTED, STIFF, Ensemble, Solver, integrate_blocks
+from epiuq.compiled.windows import sum_windows, window_grid
+from epiuq.model.guards import guarded, readings
+from epiuq.model.logarithms import in_logarithms
+from epiuq.model.switches import roots_in, switch_times
 from epiuq.model.system import System
 
-
-def in_blocks(rows: Array, lanes: int = LANES) -> Array:
-    """(row, sample) to (block, row * lanes); copies of the last sample fill the last block."""
-    blocks = -(-rows.shape[1] // lanes)
-    if spare := blocks * lanes - rows.shape[1]:
-        rows = np.concatenate([rows, np.repeat(rows[:, -1:], spare, axis=1)], axis=1)
-    return rows.reshape(len(rows), blocks, lanes).swapaxes(0, 1).copy().reshape(blocks, len(rows) * lanes)
+STEP_BUDGET = 5_000_000  # beyond one for each output time
+_TINY = 1e-100  # where one state underflows, those below this go on in logarithms
+_CACHE_LINE = 64
 
 
-@jit
-def evaluate_block(address: int, t: float, x: Array, p: Array, out: Array) -> None:
-    call(address, t, x, p, out)
+def aligned(rows: int, size: int) -> Array:
+    """Zeros that start on a cache line, so that no vector of samples straddles two."""
+    memory = np.zeros(rows * size + _CACHE_LINE // 8)
+    skip = -memory.ctypes.data % _CACHE_LINE // 8
+    return memory[skip : skip + rows * size].reshape(rows, size)
 
 
-def absolute_tolerance(starts: Array, rtol: float) -> float:
-    """Far below the smallest initial value, so that one case in millions is still followed."""
-    sizes = np.abs(starts[np.isfinite(starts) & (starts != 0)])
-    return float(rtol * max(1e-6 * sizes.min(), 1e-10 * sizes.max()) if sizes.size else rtol * 1e-6)
+def _seed(starts: Array) -> float:
+    """The size against which the first step of a state that starts from zero is measured."""
+    smallest = np.abs(starts).min(initial=np.inf, where=(starts != 0) & np.isfinite(starts))
+    return float(1e-12 * smallest) if smallest < np.inf else 1e-30
 
 
-@dataclass(frozen=True)
 class Dynamics:
-    """A system's formulas. Arrays of inputs are (input, sample), results (time, variable, sample)."""
+    """A system's formulas and its solver. Only the first `checked` states have their error controlled."""
 
-    drift: Formula
-    initial: Formula
-    switches: Formula
-    outputs: Formula
-    depends_on_time: bool
-    switches_known: bool
+    def __init__(self, system: System, checked: int | None) -> None:
+        self.system = system
+        self.checked = checked
+        self.size = len(system.states)
+        self.windows = system.windows_by_row
+        self.counts = np.isin(np.arange(self.size), list(self.windows))
+        self.drift = formula(system.drift, system.states, system.inputs)
+        self.initial = formula(system.initial, (), system.inputs)
+        self.outputs = formula(system.outputs, system.states, system.inputs)
+        self.switches = formula(
+            switch_times(system.drift + system.noise_terms, system.states), (), system.inputs
+        )
+        self._guarded, self._guards = guarded(system)
+        self._locked_drift = formula(self._guarded.drift, system.states, self._guarded.inputs)
+        self.has_been_stiff = False
+        # Each sample has events, and runs out, at times of its own, which would be steps for all in a block.
+        self.lanes = 1 if self._guards or roots_in(system.drift, system.states) else LANES
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return dynamics, (self.system, self.checked)
+
+    @built_once
+    def _explicit(self) -> Formula:
+        return explicit_step(self._guarded, self.checked or self.size)
+
+    @built_once
+    def _implicit(self) -> Formula:
+        return implicit_step(self._guarded, self.checked or self.size)
+
+    @built_once
+    def _readings(self) -> Formula:
+        return formula(readings(self._guarded, self._guards), self.system.states, self._guarded.inputs)
 
     def start(self, inputs: Array) -> Array:
         return self.initial(0.0, (), inputs)
 
-    def longest_step(self, span: float) -> float:
-        """Error control cannot see a pulse that falls between its stages, so forcing limits the step."""
-        return span / 1000 if not self.switches_known else span / 100 if self.depends_on_time else np.inf
+    def solver(self, starts: Array, horizon: float, rtol: float, lanes: int, budget: int) -> Solver:
+        """The implicit step is left out until a run has needed it, which changes no result."""
+        return Solver(
+            drift=self._locked_drift.address(lanes),
+            explicit=self._explicit.address(lanes),
+            implicit=self._implicit.address(lanes) if self.has_been_stiff else 0,
+            switches=self.switches.address(lanes),
+            lanes=lanes,
+            size=self.size * lanes,
+            rtol=float(rtol),
+            seed=_seed(starts),
+            horizon=float(horizon),
+            budget=budget,
+            p=aligned(1, len(self._guarded.inputs) * lanes)[0],
+            work=aligned(2, self._explicit.size * lanes),
+            switch_times=np.zeros(self.switches.size * lanes),
+            clock=np.zeros(1, CLOCK),
+        )
 
-    def allocate(self, times: Array, samples: int, lanes: int = LANES) -> Array:
-        return np.empty((len(times), self.drift.size + self.outputs.size, -(-samples // lanes) * lanes))
+    def guards(self) -> Guards | None:
+        if not (count := len(self._guards)):
+            return None
+        return Guards(
+            read=self._readings.address(),
+            drift=self._locked_drift.address(),
+            first_mode=len(self.system.inputs),
+            kinds=np.array([guard.kind for guard in self._guards], np.int64),
+            zeros=np.zeros(count),
+            before=np.zeros((4, count)),
+            now=np.zeros((4, count)),
+            trial=np.zeros((4, count)),
+            below=np.zeros(self.size),
+            above=np.zeros(self.size),
+        )
 
-    def add_outputs(self, values: Array, times: Array, inputs: Array) -> Array:
-        """Drop the padding, and fill the rows after the states."""
-        values = values[:, :, : inputs.shape[1]]
+    def solve(
+        self, times: Array, inputs: Array, rtol: float, lanes: int = LANES, starts: Array | None = None
+    ) -> Array:
+        """Solve from `starts` or the initial values. Samples that fail are NaN from then on."""
+        grid = window_grid(times, self.windows)
+        starts = self.start(inputs) if starts is None else starts
+        pieces = self._follow(0.0, starts, grid, inputs, rtol, min(lanes, self.lanes))
+        return self.with_outputs(sum_windows(pieces, grid, times, self.windows), times, inputs)
+
+    def allocate(self, times: Array, samples: int) -> Array:
+        return np.empty((len(times), self.size + self.outputs.size, samples))
+
+    def with_outputs(self, values: Array, times: Array, inputs: Array) -> Array:
+        """Fill the rows after the states."""
         if self.outputs.size:
-            states = values[:, : self.drift.size].swapaxes(0, 1)
-            values[:, self.drift.size :] = self.outputs(times[:, None], states, inputs).swapaxes(0, 1)
+            states = values[:, : self.size].swapaxes(0, 1)
+            values[:, self.size :] = self.outputs(times[:, None], states, inputs).swapaxes(0, 1)
         return values
 
-    def solve(self, times: Array, inputs: Array, rtol: float, lanes: int = LANES) -> Array:
-        """Samples that fail are NaN from then on."""
-        starts = self.start(inputs)
-        grid = np.concatenate([[0.0], times])
-        control = (rtol, absolute_tolerance(starts, rtol), float(self.longest_step(grid[-1])))
-        p, x, switches = (in_blocks(rows, lanes) for rows in (inputs, starts, self.switches(0.0, (), inputs)))
-        values, finished = self.allocate(times, inputs.shape[1], lanes), np.zeros(len(p), bool)
-        work = np.zeros((WORK_ROWS, x.shape[1]))
-        integrate_blocks(self.drift.address(lanes), p, x, switches, grid, control, work, values, finished)
-        for block in np.flatnonzero(~finished):
-            solved = self._solve_stiff(grid, p[block], x[block], switches[block], control, lanes)
-            values[:, : self.drift.size, block * lanes : (block + 1) * lanes] = solved
-        return self.add_outputs(values, times, inputs)
+    def _run(
+        self, origin: float, starts: Array, times: Array, inputs: Array, rtol: float, lanes: int
+    ) -> Ensemble:
+        blocks = -(-inputs.shape[1] // lanes)
+        ensemble = Ensemble(
+            inputs=np.require(inputs, float, "CW"),
+            starts=np.require(starts, float, "CW"),
+            origin=float(origin),
+            times=np.array(times, float),
+            counts=self.counts,
+            values=self.allocate(times, inputs.shape[1]),
+            outcomes=np.zeros(blocks, np.int64),
+            sunk_at=np.zeros(blocks),
+        )
+        while True:
+            solver = self.solver(starts, times[-1], rtol, lanes, STEP_BUDGET + len(times))
+            integrate_blocks(solver, self.guards(), ensemble)
+            if STIFF not in ensemble.outcomes:
+                return ensemble
+            self.has_been_stiff = True
 
-    def _solve_stiff(
-        self,
-        grid: Array,
-        p: Array,
-        x: Array,
-        switches: Array,
-        control: tuple[float, float, float],
-        lanes: int,
+    def _follow(
+        self, origin: float, starts: Array, times: Array, inputs: Array, rtol: float, lanes: int
     ) -> Array:
-        """LSODA on a whole block. Ordered by sample, its Jacobian is a narrow band."""
-        size, address, slope = self.drift.size, self.drift.address(lanes), np.empty(x.size)
+        """Solve, and go back to the blocks that ran out of steps or of a float's range."""
+        run = self._run(origin, starts, times, inputs, rtol, lanes)
+        for block in np.flatnonzero((run.outcomes == EXHAUSTED) | (run.sunk_at < times[-1])):
+            own = slice(block * lanes, (block + 1) * lanes)
+            if run.outcomes[block] != EXHAUSTED:
+                self._go_on_in_logarithms(run, own, run.sunk_at[block], rtol, lanes)
+            elif lanes > 1:  # one sample must not take the others with it
+                run.values[..., own] = self._follow(origin, starts[:, own], times, inputs[:, own], rtol, 1)
+        return run.values
 
-        def rate(t: float, by_sample: Array) -> Array:
-            evaluate_block(address, t, by_sample.reshape(lanes, size).T.flatten(), p, slope)
-            return slope.reshape(size, lanes).T.flatten()
-
-        options: dict[str, Any] = {
-            "rtol": max(control[0] / 10, 1e-13),
-            "atol": control[1],
-            "max_step": control[2],
-        }
-        start = x.reshape(size, lanes).T.flatten()
-        solved = stiff.integrate(rate, start, grid, switches, lband=size - 1, uband=size - 1, **options)
-        if lanes > 1 and np.isnan(solved).any():  # one sample must not take the others with it
-            p, x, switches = (rows.reshape(-1, lanes).T.copy() for rows in (p, x, switches))
-            return np.concatenate(
-                [self._solve_stiff(grid, *one, control, 1) for one in zip(p, x, switches)], 2
-            )
-        return solved.reshape(-1, lanes, size).swapaxes(1, 2)
+    def _go_on_in_logarithms(
+        self, run: Ensemble, own: slice, handover: float, rtol: float, lanes: int
+    ) -> None:
+        """Where that fails, something flows into the tiny states, so how tiny they were does not matter."""
+        inputs = run.inputs[:, own]
+        later = run.times > handover
+        earlier = np.append(run.times[~later], handover)
+        starts = self._run(run.origin, run.starts[:, own], earlier, inputs, rtol, lanes).values[
+            -1, : self.size
+        ]
+        tiny = (starts < _TINY).any(axis=1) & ~(starts <= 0).any(axis=1) & ~self.counts
+        if not tiny.any():
+            return
+        starts[tiny] = np.log(starts[tiny])
+        logged = dynamics(in_logarithms(self.system, tuple(np.array(self.system.states)[tiny])))
+        # The logarithms are in the hundreds, and it is their absolute error that counts.
+        tight = max(1e-3 * rtol, 1e-13)
+        values = logged._follow(handover, starts, run.times[later], inputs, tight, min(lanes, logged.lanes))
+        with np.errstate(all="ignore"):
+            values[:, tiny] = np.exp(values[:, tiny])
+        plain = run.values[later, : self.size, own]
+        run.values[later, : self.size, own] = np.where(np.isfinite(values).all(axis=(0, 1)), values, plain)
 
 
 @functools.lru_cache(maxsize=128)
-def dynamics(system: System) -> Dynamics:
-    switches, known = switch_times(system.drift + sum(system.diffusion, ()), system.states)
-    return Dynamics(
-        formula(system.drift, system.states, system.inputs),
-        formula(system.initial, (), system.inputs),
-        formula(tuple(switches), (), system.inputs),
-        formula(system.outputs, system.states, system.inputs),
-        system.depends_on_time,
-        known,
-    )
+def _dynamics(system: System, checked: int | None) -> Dynamics:
+    return Dynamics(system, checked)
+
+
+def dynamics(system: System, checked: int | None = None) -> Dynamics:
+    return _dynamics(system, checked)

@@ -2,37 +2,29 @@
 
 import copy
 import graphlib
+import itertools
 from collections import Counter
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import replace
+from pathlib import Path
 from types import MappingProxyType
-from typing import Any, Self, TypeAlias
+from typing import Any, Self
 
 import numpy as np
 import sympy as sp
 
-from epiuq.checks import Array, InputError, as_number, check_choice, listed, quoted
+from epiuq.checks import Array, InputError, as_number, check_choice, listed, quoted, warn
 from epiuq.model import typeset
 from epiuq.model.algebra import TIME, written_out
+from epiuq.model.display import Display
 from epiuq.model.parser import NAME, RESERVED, parse
+from epiuq.model.parts import Count, Flow, Source, Table
+from epiuq.model.saving import save_model
 from epiuq.model.system import System, start_symbol
-from epiuq.results.display import Display
 
-Source: TypeAlias = str | float | sp.Expr
-
-
-@dataclass(frozen=True)
-class Flow:
-    """Movement from one state to another at a total `rate`. None stands for the outside.
-
-    >>> recovery = eq.Flow("I", "R", "gamma*I")
-    >>> births = eq.Flow(None, "S", "mu*N")
-    """
-
-    source: str | None
-    target: str | None
-    rate: Source
+Noise = Mapping[str, Mapping[str, Source]]
+_RESERVED = (*RESERVED, "time")
 
 
 @contextmanager
@@ -44,28 +36,64 @@ def reading(where: str, source: Any) -> Iterator[None]:
         raise InputError(f"in {where}, {quoted(source)}: {error}") from None
 
 
-def _table(given: Any, what: str) -> dict[str, Any]:
+def _by_name(given: Any, what: str, kind: type = object) -> dict[str, Any]:
     if given is None:
         return {}
     if not hasattr(given, "items"):
         raise InputError(f"{what} must map names to values, got {quoted(given)}")
     table = {str(key): value for key, value in given.items()}
-    for name in table:
-        if not NAME.fullmatch(name) or name in (*RESERVED, "time"):
+    for name, value in table.items():
+        if not NAME.fullmatch(name) or name in _RESERVED:
             raise InputError(
                 f"{quoted(name)} in {what} cannot be a name: use letters, digits and _, "
-                f"and none of {listed((*RESERVED, 'time'))}"
+                f"and none of {listed(_RESERVED)}"
             )
+        if not isinstance(value, kind):
+            raise InputError(f"{name} in {what} must be an eq.{kind.__name__}, got {quoted(value)}")
     return table
 
 
 class Model:
-    """The Itô equation dx = f(t, x, θ) dt + Σ g_w(t, x, θ) dW_w; without `noise`, an ODE.
+    """An ordinary or Itô differential equation with its values. A model never changes.
 
-    Expressions are text or sympy, and `t` is time. `initial` holds at t = 0 and may use parameters.
-    `definitions` name sub-expressions, and `outputs` are reported beside the states. States are
-    compartments, which should not go negative, unless they are listed in `signed`.
+    Expressions are text or sympy, and `t` is time. Text is parsed as mathematics and never executed.
 
+    Parameters
+    ----------
+    equations : mapping of str to expression
+        dx/dt for each state.
+    parameters : mapping of str to float, optional
+        Values of the constants.
+    initial : mapping of str to expression
+        Each state at t = 0, as a number or in terms of the parameters.
+    definitions : mapping of str to expression, optional
+        Named sub-expressions, in any order.
+    outputs : mapping of str to expression, optional
+        What every method reports beside the states.
+    noise : mapping of str to mapping, optional
+        For each Brownian motion, its coefficient on each state.
+    counts : mapping of str to Count, optional
+        Integrals over trailing windows, reported like states. Outputs may use them.
+    tables : mapping of str to Table, optional
+        Functions of time that are given as data. Any expression may use them.
+    name : str, optional
+        A title.
+    signed : collection of str, optional
+        The states that may be negative. Any other is a compartment, and gets a warning if it is.
+    display : Display, optional
+        How plots are labelled.
+
+    Raises
+    ------
+    InputError
+        If a name is unknown or declared twice, or an expression cannot be read.
+
+    Notes
+    -----
+    The model is dx = f(t, x, θ) dt + Σ_w g_w(t, x, θ) dW_w, in Itô's sense.
+
+    Examples
+    --------
     >>> eq.Model({"x": "-k*x"}, parameters={"k": 0.5}, initial={"x": 1})
     Model
       dx/dt = -k*x
@@ -80,46 +108,60 @@ class Model:
         initial: Mapping[str, Source] | None = None,
         definitions: Mapping[str, Source] | None = None,
         outputs: Mapping[str, Source] | None = None,
-        noise: Mapping[str, Mapping[str, Source]] | None = None,
+        noise: Noise | None = None,
         *,
+        counts: Mapping[str, Count] | None = None,
+        tables: Mapping[str, Table] | None = None,
         name: str = "",
         signed: Collection[str] = (),
         display: Display | None = None,
     ) -> None:
-        rates, starts = _table(equations, "equations"), _table(initial, "initial")
-        named, reported = _table(definitions, "definitions"), _table(outputs, "outputs")
-        self._values = {
-            k: as_number(v, f"parameter {k}") for k, v in _table(parameters, "parameters").items()
-        }
-        self.name, self.signed, self.display = name, tuple(signed), display or Display()
-        self.states = tuple(rates)
+        equations = _by_name(equations, "equations")
+        parameters = _by_name(parameters, "parameters")
+        initial = _by_name(initial, "initial")
+        definitions = _by_name(definitions, "definitions")
+        outputs = _by_name(outputs, "outputs")
+        counts = _by_name(counts, "counts", Count)
+        self._tables = _by_name(tables, "tables", Table)
+        self.name = name
+        self.states = tuple(equations)
+        self.signed = tuple(signed)
+        self.display = display or Display()
         self.flows: tuple[Flow, ...] = ()
-        if not rates:
-            raise InputError("a model needs at least one equation")
-        if twice := [
-            n for n, count in Counter([*rates, *self._values, *named, *reported]).items() if count > 1
-        ]:
-            raise InputError(
-                f"{listed(twice)}: declared twice among states, parameters, definitions and outputs"
-            )
-        for state in [*starts, *self.signed]:
-            check_choice(state, self.states, "state")
-        if missing := [state for state in rates if state not in starts]:
-            raise InputError(f"initial has no value for {listed(missing)}")
+        self._assignments: tuple[tuple[str, float], ...] = ()
 
-        self._symbols = dict.fromkeys([*rates, *self._values, *named, *reported, "t"])
-        self._equations = self._parse(rates, "the equation for")
-        self._initial = self._parse({state: starts[state] for state in rates}, "the initial value of")
-        self._definitions = self._parse(named, "the definition of")
-        self._outputs = self._parse(reported, "the output")
+        names = [*equations, *parameters, *definitions, *outputs, *counts, *self._tables]
+        self._check_names(names, initial)
+        self._symbols = dict.fromkeys([*names, "t"])
+        self._values = {key: as_number(value, f"parameter {key}") for key, value in parameters.items()}
+        self._equations = self._parse(equations, "the equation for")
+        self._initial = self._parse({state: initial[state] for state in self.states}, "the initial value of")
+        self._definitions = self._parse(definitions, "the definition of")
+        self._outputs = self._parse(outputs, "the output")
+        rates = self._parse({key: count.rate for key, count in counts.items()}, "the count")
+        self._counts = {key: Count(rates[key], float(count.over)) for key, count in counts.items()}
         self._noise = self._parse_noise(noise)
         self._write_out()
 
-    def _parse_noise(self, noise: Mapping[str, Mapping[str, Source]] | None) -> dict[str, dict[str, sp.Expr]]:
-        return {
-            motion: self._parse(_table(terms, f"noise {motion}"), f"noise {motion} on")
-            for motion, terms in _table(noise, "noise").items()
-        }
+    def _check_names(self, names: list[str], initial: Collection[str]) -> None:
+        if not self.states:
+            raise InputError("a model needs at least one equation")
+        if twice := [name for name, count in Counter(names).items() if count > 1]:
+            raise InputError(
+                f"{listed(twice)}: declared twice among states, parameters, definitions, outputs, counts and tables"
+            )
+        for state in [*initial, *self.signed]:
+            check_choice(state, self.states, "state")
+        if missing := [state for state in self.states if state not in initial]:
+            raise InputError(f"initial has no value for {listed(missing)}")
+
+    def _parse_noise(self, noise: Noise | None) -> dict[str, dict[str, sp.Expr]]:
+        parsed = {}
+        for motion, terms in _by_name(noise, "noise").items():
+            parsed[motion] = self._parse(_by_name(terms, f"noise {motion}"), f"noise {motion} on")
+            for state in parsed[motion]:
+                check_choice(state, (*self.states, *self._counts), "state in noise:")
+        return parsed
 
     def _parse(self, sources: Mapping[str, Source], where: str) -> dict[str, sp.Expr]:
         parsed = {}
@@ -129,7 +171,8 @@ class Model:
         return parsed
 
     def _write_out(self) -> None:
-        named = {sp.Symbol(k): v for k, v in (self._definitions | self._outputs).items()}
+        """Put the definitions and tables into every expression."""
+        named = {sp.Symbol(name): value for name, value in (self._definitions | self._outputs).items()}
         needs = {symbol: expression.free_symbols & named.keys() for symbol, expression in named.items()}
         try:
             order = list(graphlib.TopologicalSorter(needs).static_order())
@@ -137,22 +180,34 @@ class Model:
             raise InputError(
                 f"definitions refer to each other in a circle: {listed(error.args[1])}"
             ) from None
-        self._named: dict[sp.Symbol, sp.Expr] = {}
+        tables = {sp.Symbol(name): table.expression(name) for name, table in self._tables.items()}
+        self._defined: dict[sp.Symbol, sp.Expr] = {}  # with tables still by name, as they are shown and saved
+        self._named = dict(tables)
         for symbol in order:
-            self._named[symbol] = self.expression(named[symbol], f"the definition of {symbol}")
-        self._drift = tuple(self.expression(v, f"the equation for {k}") for k, v in self._equations.items())
-        self._starts = {k: self._start(k, v) for k, v in self._initial.items()}
-        for state in (state for terms in self._noise.values() for state in terms):
-            check_choice(state, self.states, "state in noise:")
+            with reading(f"the definition of {symbol}", named[symbol]):
+                defined = self._defined[symbol] = written_out(named[symbol], self._defined)
+                self._named[symbol] = written_out(defined, tables) if tables else defined
+        rates = {f"the equation for {state}": rate for state, rate in self._equations.items()}
+        rates |= {f"the count {name}": count.rate for name, count in self._counts.items()}
+        self._drift = tuple(self._rate(rate, where) for where, rate in rates.items())
+        self._starts = {state: self._start(state, start) for state, start in self._initial.items()}
         self._diffusion = tuple(
-            tuple(self.expression(terms.get(state, 0), f"noise {motion}") for state in self.states)
+            tuple(self._rate(terms.get(row, 0), f"noise {motion}") for row in (*self.states, *self._counts))
             for motion, terms in self._noise.items()
         )
+
+    def _rate(self, source: Source, where: str) -> sp.Expr:
+        rate = self.expression(source, where)
+        if used := [name for name in self._counts if rate.has(sp.Symbol(name))]:
+            raise InputError(
+                f"{where} uses the count {listed(used)}, which would make a delay equation; only outputs may"
+            )
+        return rate
 
     def _start(self, state: str, source: sp.Expr) -> sp.Expr:
         with reading(f"the initial value of {state}", source):
             start = written_out(written_out(source, self._named), {TIME: sp.S.Zero})
-            if start.has(*map(sp.Symbol, self.states)):
+            if start.has(*map(sp.Symbol, (*self.states, *self._counts))):
                 raise InputError("it may use parameters, but not states")
         return start
 
@@ -164,23 +219,38 @@ class Model:
         initial: Mapping[str, Source] | None = None,
         definitions: Mapping[str, Source] | None = None,
         outputs: Mapping[str, Source] | None = None,
-        noise: Mapping[str, Mapping[str, Source]] | None = None,
+        noise: Noise | None = None,
         **options: Any,
     ) -> Self:
-        """A model whose equations are inflow minus outflow. States are ordered as in `initial`.
+        """Declare a model whose equations are inflow minus outflow.
 
+        Parameters
+        ----------
+        flows : iterable of Flow
+            Every movement between states, and from or to the outside.
+        parameters, initial, definitions, outputs, noise, **options
+            As for `Model`. The states are those of `initial`, in its order.
+
+        Returns
+        -------
+        Model
+            A model that can also draw its `diagram`.
+
+        Examples
+        --------
         >>> eq.Model.from_flows([eq.Flow("A", "B", "k*A")], {"k": 1}, {"A": 1, "B": 0}).equations["B"]
         A*k
         """
-        zero = dict.fromkeys(_table(initial, "initial"), 0)
+        zero = dict.fromkeys(_by_name(initial, "initial"), 0)
         if not zero:
             raise InputError("initial must give a value for every state of the flows")
         model = cls(zero, parameters, initial, definitions, outputs, noise, **options)
         for flow in flows:
             if not isinstance(flow, Flow) or flow.source == flow.target:
                 raise InputError(f"expected a Flow between two different places, got {quoted(flow)}")
-            (rate,) = model._parse({f"{flow.source} to {flow.target}": flow.rate}, "the flow from").values()
-            model.flows += (Flow(flow.source, flow.target, rate),)
+            with reading(f"the flow from {flow.source} to {flow.target}", flow.rate):
+                rate = parse(flow.rate, model._symbols)
+            model.flows += (replace(flow, rate=rate),)
             for state, sign in ((flow.source, -1), (flow.target, 1)):
                 if state is not None:
                     check_choice(state, model.states, "state (each needs an initial value):")
@@ -193,12 +263,14 @@ class Model:
     initial = property(lambda self: MappingProxyType(self._initial), doc="x(0) by state, in sympy.")
     definitions = property(lambda self: MappingProxyType(self._definitions), doc="Named sub-expressions.")
     outputs = property(lambda self: MappingProxyType(self._outputs), doc="Reported expressions.")
+    counts = property(lambda self: MappingProxyType(self._counts), doc="Each `Count` by name.")
+    tables = property(lambda self: MappingProxyType(self._tables), doc="Each `Table` by name.")
     noise = property(lambda self: {k: dict(v) for k, v in self._noise.items()}, doc="g by motion and state.")
 
     @property
     def variables(self) -> tuple[str, ...]:
-        """What every method reports: states, then outputs."""
-        return (*self.states, *self._outputs)
+        """What every method reports: states, then counts, then outputs."""
+        return (*self.states, *self._counts, *self._outputs)
 
     @property
     def inputs(self) -> tuple[str, ...]:
@@ -206,15 +278,28 @@ class Model:
         return (*self._values, *self.states)
 
     def with_values(self, values: Mapping[str, float]) -> Self:
-        """A copy with other values. A state's name sets its initial value.
+        """Return a copy with other values.
 
+        Parameters
+        ----------
+        values : mapping of str to float
+            By parameter. A state's name sets its initial value.
+
+        Returns
+        -------
+        Model
+            The copy, which shares this model's compiled code.
+
+        Examples
+        --------
         >>> sir.with_values({"beta": 2.0, "I": 5}).parameters["beta"]
         2.0
         """
         model = copy.copy(self)
-        for name, given in _table(values, "values").items():
+        for name, given in _by_name(values, "values").items():
             check_choice(name, self.inputs, "parameter or state")
             value = as_number(given, f"the value of {name}")
+            model._assignments += ((name, value),)
             if name in self._values:
                 model._values = model._values | {name: value}
             else:
@@ -223,11 +308,23 @@ class Model:
         return model
 
     def with_parameters(self, values: Mapping[str, float]) -> Self:
-        """A copy with further parameters, for use in `perturb` or in an error model.
+        """Return a copy with further parameters, for use in `perturb` or in an error model.
 
+        Parameters
+        ----------
+        values : mapping of str to float
+            The new names and their values.
+
+        Returns
+        -------
+        Model
+            The copy.
+
+        Examples
+        --------
         >>> noisy = sir.with_parameters({"theta": 0.1}).perturb("beta", "theta")
         """
-        values = _table(values, "values")
+        values = _by_name(values, "values")
         if taken := values.keys() & self._symbols:
             raise InputError(f"the model already has {listed(sorted(taken))}; change it with with_values")
         model = copy.copy(self)
@@ -236,18 +333,35 @@ class Model:
         return model
 
     def perturb(self, parameter: str, intensity: float | str) -> Self:
-        """Add white noise to a parameter: θ dt becomes θ dt + intensity dW, so g = intensity ∂f/∂θ.
+        """Return a copy with white noise on a parameter.
 
-        A number becomes the new parameter `sigma_<parameter>`; text is an expression in the model's names.
+        Parameters
+        ----------
+        parameter : str
+            A parameter in which the equations are linear.
+        intensity : float or str
+            A number becomes the new parameter `sigma_<parameter>`. Text is an expression in the model's names.
 
+        Returns
+        -------
+        Model
+            The copy, with the further Brownian motion `W_<parameter>`.
+
+        Notes
+        -----
+        θ dt becomes θ dt + intensity dW, so g = intensity ∂f/∂θ. A count whose rate uses θ shares the noise.
+
+        Examples
+        --------
         >>> sir.perturb("gamma", intensity=0.01).noise
         {'W_gamma': {'I': -I*sigma_gamma}}
         """
         check_choice(parameter, self._values, "parameter")
-        symbol, motion = sp.Symbol(parameter), f"W_{parameter}"
-        slopes = {
-            state: rate.diff(symbol) for state, rate in zip(self.states, self._drift) if rate.has(symbol)
-        }
+        symbol = sp.Symbol(parameter)
+        motion = f"W_{parameter}"
+        declared = self._equations | {name: count.rate for name, count in self._counts.items()}
+        rates = {row: written_out(rate, self._defined) for row, rate in declared.items()}
+        slopes = {row: rate.diff(symbol) for row, rate in rates.items() if rate.has(symbol)}
         if not slopes or any(slope.has(symbol) for slope in slopes.values()):
             raise InputError(
                 f"white noise on {parameter} has a meaning only if the equations are linear in it; "
@@ -255,44 +369,84 @@ class Model:
             )
         if motion in self._noise:
             raise InputError(f"{parameter} is already perturbed; change the intensity with with_values")
-        if isinstance(intensity, str):
-            model, size = copy.copy(self), self.expression(intensity, "intensity")
-        else:
-            model, size = (
-                self.with_parameters({f"sigma_{parameter}": intensity}),
-                sp.Symbol(f"sigma_{parameter}"),
-            )
-        model._noise = self._noise | {motion: {state: size * slope for state, slope in slopes.items()}}
+        model = copy.copy(self)
+        if not isinstance(intensity, str):
+            model = self.with_parameters({f"sigma_{parameter}": intensity})
+            intensity = f"sigma_{parameter}"
+        with reading("intensity", intensity):
+            size = written_out(parse(intensity, model._symbols), self._defined)
+        model._noise = self._noise | {motion: {row: size * slope for row, slope in slopes.items()}}
         model._write_out()
         return model
 
-    def with_change(self, name: str, factor: float, start: float) -> Self:
-        """Multiply a parameter or definition by `factor` from time `start` on.
+    def with_change(self, name: str, factor: float, start: float = 0.0) -> Self:
+        """Return a copy in which a rate is multiplied by a factor from some time on.
 
-        The two numbers become the parameters `<name>_factor` and `<name>_start`.
+        Parameters
+        ----------
+        name : str
+            A parameter, definition or table.
+        factor : float
+            0.7 is a fall of 30%. Several changes of one rate multiply.
+        start : float
+            When the change begins.
 
+        Returns
+        -------
+        Model
+            The copy. The two numbers are its parameters `<name>_factor` and `<name>_start`; those of a
+            second change end in `_2`, and so on.
+
+        Examples
+        --------
         >>> lockdown = sir.with_change("beta", factor=0.3, start=4)
+        >>> list(lockdown.with_change("beta", factor=2, start=9).parameters)[-2:]
+        ['beta_factor_2', 'beta_start_2']
         """
-        check_choice(name, [*self._values, *self._definitions], "parameter or definition")
-        model = self.with_parameters({f"{name}_factor": factor, f"{name}_start": start})
-        step = model.expression(f"{name}_factor if t >= {name}_start else 1", "the change")
-
-        def changed(table: Mapping[str, sp.Expr]) -> dict[str, sp.Expr]:
-            return {
-                key: value.xreplace({sp.Symbol(name): sp.Symbol(name) * step}) for key, value in table.items()
-            }
-
-        model._equations, model._definitions = changed(self._equations), changed(self._definitions)
-        model._outputs = changed(self._outputs)
-        model._noise = {motion: changed(terms) for motion, terms in self._noise.items()}
-        rates = changed({str(i): flow.rate for i, flow in enumerate(self.flows)}).values()
-        model.flows = tuple(Flow(flow.source, flow.target, rate) for flow, rate in zip(self.flows, rates))
-        model._write_out()
+        check_choice(name, [*self._values, *self._definitions, *self._tables], "parameter or definition")
+        endings = itertools.chain([""], (f"_{number}" for number in itertools.count(2)))
+        pairs = ((f"{name}_factor{ending}", f"{name}_start{ending}") for ending in endings)
+        factor_name, start_name = next(pair for pair in pairs if not self._symbols.keys() & pair)
+        model = self.with_parameters({factor_name: factor, start_name: start})
+        changed = {
+            sp.Symbol(name): parse(f"{name}*({factor_name} if t >= {start_name} else 1)", model._symbols)
+        }
+        if start <= 0:
+            model._initial = {state: value.xreplace(changed) for state, value in self._initial.items()}
+        model._rewrite(lambda expression: expression.xreplace(changed))
+        if replace(model.system(), inputs=()) == replace(self.system(), inputs=()):
+            warn(f"the model does not use {name} from t = {start:g} on, so this change does nothing")
         return model
 
-    def with_noise(self, noise: Mapping[str, Mapping[str, Source]]) -> Self:
-        """A copy with these Brownian motions added, or in place of those with the same names.
+    def _rewrite(self, rule: Callable[[sp.Expr], sp.Expr]) -> None:
+        """Apply a rule to every expression but the initial values."""
 
+        def rewritten(table: Mapping[str, sp.Expr]) -> dict[str, sp.Expr]:
+            return {key: rule(value) for key, value in table.items()}
+
+        self._equations = rewritten(self._equations)
+        self._definitions = rewritten(self._definitions)
+        self._outputs = rewritten(self._outputs)
+        self._noise = {motion: rewritten(terms) for motion, terms in self._noise.items()}
+        self._counts = {name: replace(count, rate=rule(count.rate)) for name, count in self._counts.items()}
+        self.flows = tuple(replace(flow, rate=rule(flow.rate)) for flow in self.flows)
+        self._write_out()
+
+    def with_noise(self, noise: Noise) -> Self:
+        """Return a copy with Brownian motions added, or in place of those with the same names.
+
+        Parameters
+        ----------
+        noise : mapping of str to mapping
+            As for `Model`.
+
+        Returns
+        -------
+        Model
+            The copy.
+
+        Examples
+        --------
         >>> sir.with_noise({"W": {"I": "sqrt(gamma*I)"}}).noise
         {'W': {'I': sqrt(I*gamma)}}
         """
@@ -302,18 +456,42 @@ class Model:
         return model
 
     def without_noise(self) -> Self:
-        """The ODE that is left when the noise is dropped.
+        """Return the ordinary differential equation that is left when the noise is dropped.
 
+        Returns
+        -------
+        Model
+            The copy.
+
+        Examples
+        --------
         >>> eq.load_model("spain_adults").without_noise().noise
         {}
         """
         model = copy.copy(self)
-        model._noise, model._diffusion = {}, ()
+        model._noise = {}
+        model._diffusion = ()
         return model
 
     def expression(self, source: Source, where: str = "the expression", extra: Iterable[str] = ()) -> sp.Expr:
-        """Parse an expression in the model's names, and `extra` ones, with definitions written out.
+        """Parse an expression in the model's names, with the definitions written out.
 
+        Parameters
+        ----------
+        source : str, float or sympy expression
+            What to parse.
+        where : str
+            What an error calls it.
+        extra : iterable of str
+            Further names that it may use.
+
+        Returns
+        -------
+        sympy.Expr
+            In terms of the states, the parameters and t.
+
+        Examples
+        --------
         >>> sir.expression("R/N")
         (-I + N - S)/N
         """
@@ -321,19 +499,22 @@ class Model:
             return written_out(parse(source, self._symbols | dict.fromkeys(extra)), self._named)
 
     def system(self, varied: Collection[str] = ()) -> System:
-        """The structure that solvers compile. Numeric and `varied` initial values become inputs."""
-        initial = tuple(
-            start_symbol(state) if start.is_number or state in varied else start
-            for state, start in self._starts.items()
-        )
-        inputs = (*map(sp.Symbol, self._values), *map(start_symbol, self.states))
-        outputs = tuple(self._named[sp.Symbol(name)] for name in self._outputs)
+        """Return the structure that solvers compile. Numeric and `varied` initial values become inputs."""
+        starts = self._starts.items()
+        initial = [start_symbol(x) if start.is_number or x in varied else start for x, start in starts]
         return System(
-            tuple(map(sp.Symbol, self.states)), inputs, self._drift, initial, outputs, self._diffusion
+            states=tuple(map(sp.Symbol, (*self.states, *self._counts))),
+            inputs=(*map(sp.Symbol, self._values), *map(start_symbol, self.states)),
+            drift=self._drift,
+            initial=(*initial, *[sp.S.Zero] * len(self._counts)),
+            outputs=tuple(self._named[sp.Symbol(name)] for name in self._outputs),
+            diffusion=self._diffusion,
+            signed=tuple(map(sp.Symbol, self.signed)),
+            windows=tuple((sp.Symbol(name), count.over) for name, count in self._counts.items()),
         )
 
     def input_values(self, varied: Mapping[str, Any] | None = None) -> Array:
-        """Values of the system's inputs, shaped (input, sample), with a sample for each `varied` value."""
+        """Return the system's inputs, shaped (input, sample), with a sample for each `varied` value."""
         varied = varied or {}
         starts = [float(start) if start.is_number else np.nan for start in self._starts.values()]
         samples = max((np.size(value) for value in varied.values()), default=1)
@@ -342,18 +523,48 @@ class Model:
             values[self.inputs.index(name)] = value
         return values
 
-    def diagram(self, ax: Any = None, positions: Mapping[str, tuple[float, float]] | None = None) -> Any:
-        """Draw the compartments and flows of a model built from flows, and return the axes.
+    def save(self, path: str | Path) -> None:
+        """Write the model as a TOML file, from which `load_model` gives it back.
 
+        The file has format 2 if the model has counts or tables, and otherwise format 1.
+
+        Parameters
+        ----------
+        path : str or Path
+            Where to write. An earlier file there is replaced only once the new one is whole.
+
+        Examples
+        --------
+        >>> sir.save(folder / "sir.toml")
+        >>> eq.load_model(folder / "sir.toml").equations == sir.equations
+        True
+        """
+        save_model(self, Path(path))
+
+    def diagram(self, ax: Any = None, positions: Mapping[str, tuple[float, float]] | None = None) -> Any:
+        """Draw the compartments and flows of a model that was built from flows.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw; by default, in a new figure.
+        positions : mapping of str to (float, float), optional
+            Each state's place. By default, groups such as S1, I1 and S2, I2 get a row each.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes.
+
+        Examples
+        --------
         >>> ax = eq.load_model("valencia_children").diagram()
         """
-        from epiuq.results.diagram import draw_diagram  # matplotlib loads only when something is drawn
+        from epiuq.model.diagram import draw_diagram  # matplotlib loads only when something is drawn
 
         if not self.flows:
             raise InputError("only a model built from flows has a diagram; see Model.from_flows")
-        boxes = {state: typeset.latex(sp.Symbol(state)) for state in self.states}
-        arrows = [(flow.source, flow.target, typeset.per_head(flow.rate, flow.source)) for flow in self.flows]
-        return draw_diagram(boxes, arrows, ax, positions)
+        return draw_diagram(self.states, self.flows, ax, positions)
 
     def __repr__(self) -> str:
         return typeset.as_text(self)
@@ -365,3 +576,16 @@ class Model:
 def check_model(model: Any) -> None:
     if not isinstance(model, Model):
         raise InputError(f"expected a Model, got {quoted(model)}; build one with Model or load_model")
+
+
+def assigned_since(model: Model, earlier: Model) -> set[str] | None:
+    """The names that `with_values` set on the way from `earlier`, or None if `model` cannot stem from it."""
+    shared = len(earlier._assignments)
+    if model._assignments[:shared] != earlier._assignments:
+        return None
+    return {name for name, _ in model._assignments[shared:]}
+
+
+def is_counted(model: Model, variable: str) -> bool:
+    """Whether a variable is a count, or an output that uses one."""
+    return model.expression(variable).has(*map(sp.Symbol, model.counts))

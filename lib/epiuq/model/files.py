@@ -1,24 +1,47 @@
-"""The TOML model format."""
+"""Reading a model file."""
 
 import inspect
 import tomllib
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
-from epiuq.checks import InputError, check_choice, quoted, suggestion
-from epiuq.model.core import Flow, Model
-from epiuq.resources import bundled
-from epiuq.results.display import Display
+import pandas as pd
 
-FORMAT = 1
-MAX_BYTES = 1_000_000
-_TABLES = ("equations", "parameters", "initial", "definitions", "outputs", "noise", "display")
-_KEYS = dict.fromkeys(_TABLES, dict) | {"format": int, "name": str, "flows": list, "signed": list}
+from epiuq.checks import InputError, check_choice, listed, quoted, suggestion
+from epiuq.model.core import Model
+from epiuq.model.display import Display
+from epiuq.model.parts import Count, Flow, Table
+from epiuq.resources import bundled
+
+NEWEST_FORMAT = 2
+MAX_BYTES = 50_000_000
+_SINCE_FORMAT_2 = ("counts", "tables")
+_SECTIONS = ("equations", "parameters", "initial", "definitions", "outputs", "noise", "display")
+_KEYS = dict.fromkeys(_SECTIONS + _SINCE_FORMAT_2, dict) | {"name": str, "flows": list, "signed": list}
 
 
 def load_model(source: str | Path) -> Model:
-    """Read a TOML model file, or a bundled model by name. Nothing in the file is executed.
+    """Read a model from a TOML or SBML file, or a bundled one by name. Nothing in a file is executed.
 
+    Parameters
+    ----------
+    source : str or Path
+        A path, or one of "valencia_children", "valencia_sis", "valencia_adults", "spain_adults" and
+        "prevalence". SBML needs the extra `sbml`.
+
+    Returns
+    -------
+    Model
+        The model.
+
+    Raises
+    ------
+    InputError
+        If the file cannot be read, or uses a part of SBML that a model cannot hold, such as events.
+
+    Examples
+    --------
     >>> eq.load_model("spain_adults").states
     ('S', 'O')
     """
@@ -30,36 +53,69 @@ def load_model(source: str | Path) -> Model:
         if path.stat().st_size > MAX_BYTES:
             raise InputError(f"a model file may have at most {MAX_BYTES:,} bytes")
         content = path.read_bytes()
-        encoding = "utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
-        return _from_document(tomllib.loads(content.decode(encoding)))
+        text = content.decode("utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
+        if text.lstrip().startswith("<"):
+            from epiuq.model.sbml.reader import read_sbml  # its library is an extra
+
+            return read_sbml(text)
+        return _from_document(tomllib.loads(text))
     except UnicodeDecodeError:
         raise InputError(f"{path.name}: save the file as UTF-8") from None
     except (ValueError, OSError, RecursionError) as error:
         raise InputError(f"{path.name}: {error}") from None
 
 
-def _from_document(document: dict[str, Any]) -> Model:
+def _check_format(document: dict[str, Any]) -> None:
+    newer = [key for key in _SINCE_FORMAT_2 if key in document]
+    line = f"format = {2 if newer else 1}"
     if "format" not in document:
-        raise InputError(f"the file must start with the line: format = {FORMAT}")
-    if (version := document.pop("format")) != FORMAT:
-        raise InputError(f"it has format {version!r}, and this epiuq reads format {FORMAT}; upgrade epiuq")
+        raise InputError(f"the file must start with the line: {line}")
+    version = document.pop("format")
+    if isinstance(version, str):
+        raise InputError(f"format must be a number without quotes; write: {line}")
+    if isinstance(version, int) and version > NEWEST_FORMAT:
+        raise InputError(
+            f"it has format {version}, and this epiuq reads up to {NEWEST_FORMAT}; upgrade epiuq"
+        )
+    if version not in (1, 2):
+        raise InputError(f"there is no format {quoted(version)}; write: {line}")
+    if newer and version == 1:
+        raise InputError(f"{listed(newer)} came with format 2; write: {line}")
+
+
+def _from_document(document: dict[str, Any]) -> Model:
+    _check_format(document)
     for key, value in document.items():
         check_choice(key, _KEYS, "key")
         if not isinstance(value, _KEYS[key]):
             raise InputError(f"{key} must be a {_KEYS[key].__name__}, got {quoted(value)}")
     if ("flows" in document) == ("equations" in document):
         raise InputError("give either flows or equations")
-    for key in document.get("display", {}):
-        check_choice(key, inspect.signature(Display).parameters, "key in display:")
-    document["display"] = Display(**document.get("display", {}))
+    display = _entry(document.get("display", {}), "display", (), inspect.signature(Display).parameters)
+    document["display"] = Display(**display)
+    counts = document.get("counts", {}).items()
+    document["counts"] = {
+        k: Count(**_entry(entry, f"the count {k}", ("rate", "over"))) for k, entry in counts
+    }
+    document["tables"] = {name: _table(name, entry) for name, entry in document.get("tables", {}).items()}
     if "equations" in document:
         return Model(**document)
-    return Model.from_flows([_flow(entry) for entry in document.pop("flows")], **document)
+    flows = [_entry(entry, "a flow", ("rate",), ("from", "to")) for entry in document.pop("flows")]
+    return Model.from_flows([Flow(f.get("from"), f.get("to"), f["rate"]) for f in flows], **document)
 
 
-def _flow(entry: Any) -> Flow:
-    if not isinstance(entry, dict) or "rate" not in entry:
-        raise InputError(f"a flow needs a rate, and from or to; got {quoted(entry)}")
+def _entry(entry: Any, what: str, needed: Collection[str], optional: Collection[str] = ()) -> dict[str, Any]:
+    if not isinstance(entry, dict) or not entry.keys() >= set(needed):
+        raise InputError(f"{what} needs a {' and '.join(needed)}; got {quoted(entry)}")
     for key in entry:
-        check_choice(key, ("from", "to", "rate"), "key in a flow:")
-    return Flow(entry.get("from"), entry.get("to"), entry["rate"])
+        check_choice(key, [*needed, *optional], f"key in {what}:")
+    return entry
+
+
+def _table(name: str, entry: Any) -> Table:
+    entry = _entry(entry, f"the table {name}", ("times", "values"), ("interpolation",))
+    times = entry["times"]
+    values = entry["values"]
+    if not isinstance(times, list) or not isinstance(values, list) or len(times) != len(values):
+        raise InputError(f"the table {name} needs times and values as two lists of one length")
+    return Table(pd.Series(values, times), entry.get("interpolation", "step"))

@@ -13,7 +13,7 @@ from sympy.logic.boolalg import BooleanAtom, BooleanFunction
 from epiuq.checks import InputError, as_number, quoted, suggestion
 from epiuq.model.algebra import COMPARISONS, ELEMENTARY, MAX_DEPTH, build
 
-MAX_LENGTH = 10_000
+MAX_LENGTH = 200_000
 NAME = re.compile(r"[^\W\d]\w*")
 RESERVED = ("t", "if", "else", "and", "or", "not", "True")
 _NUMBER = re.compile(r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
@@ -109,11 +109,12 @@ class _Parser:
 
     def choice(self) -> Any:
         value = self.either()
-        if not self.take("if"):
-            return value
-        condition = _condition(self.either())
-        self.expect("else")
-        return build(sp.Piecewise, (_number(value), condition), (_number(self.nested(self.choice)), True))
+        cases = []
+        while self.take("if"):
+            cases.append((_number(value), _condition(self.either())))
+            self.expect("else")
+            value = self.either()
+        return build(sp.Piecewise, *cases, (_number(value), True)) if cases else value
 
     def either(self) -> Any:
         values = self.several(self.both, "or")
@@ -126,7 +127,8 @@ class _Parser:
     def comparison(self) -> Any:
         if self.take("not"):
             return build(sp.Not, _condition(self.nested(self.comparison)))
-        left, links = self.sum(), []
+        left = self.sum()
+        links = []
         while sign := self.take(*COMPARISONS):
             right = self.sum()
             links.append(build(COMPARISONS[sign], _number(left), _number(right)))

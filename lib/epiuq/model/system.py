@@ -1,13 +1,14 @@
 """A model's structure without its values: what solvers compile, and the key under which they cache."""
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import sympy as sp
 
 from epiuq.model.algebra import TIME
 
 Expressions = tuple[sp.Expr, ...]
+Symbols = tuple[sp.Symbol, ...]
 
 
 def start_symbol(state: str) -> sp.Symbol:
@@ -19,42 +20,114 @@ def start_symbol(state: str) -> sp.Symbol:
 class System:
     """dx = drift dt + Σ_w diffusion[w] dW_w, with every definition written out."""
 
-    states: tuple[sp.Symbol, ...]
-    inputs: tuple[sp.Symbol, ...]
+    states: Symbols
+    inputs: Symbols
     drift: Expressions
     initial: Expressions
     outputs: Expressions = ()
     diffusion: tuple[Expressions, ...] = ()
+    signed: Symbols = ()
+    windows: tuple[tuple[sp.Symbol, float], ...] = ()  # states that are counts, with their windows' lengths
 
     @property
     def depends_on_time(self) -> bool:
         return any(rate.has(TIME) for rate in self.drift)
 
     @property
+    def noise_terms(self) -> Expressions:
+        return sum(self.diffusion, ())
+
+    @property
     def noise_covariance(self) -> sp.Matrix:
-        columns = sp.Matrix(len(self.diffusion), len(self.states), sum(self.diffusion, ()))
+        columns = sp.Matrix(len(self.diffusion), len(self.states), self.noise_terms)
         return columns.T * columns
+
+    @property
+    def windows_by_row(self) -> dict[int, float]:
+        return {self.states.index(state): length for state, length in self.windows}
+
+    def without_counts(self) -> "System":
+        """Also without outputs, which may use the counts. Counts are a model's last states."""
+        size = len(self.states) - len(self.windows)
+        return System(
+            states=self.states[:size],
+            inputs=self.inputs,
+            drift=self.drift[:size],
+            initial=self.initial[:size],
+            diffusion=tuple(column[:size] for column in self.diffusion),
+            signed=self.signed,
+        )
+
+
+@functools.lru_cache(maxsize=2**14)
+def _gradient(expression: sp.Expr, symbols: frozenset[sp.Symbol]) -> dict[sp.Symbol, sp.Expr]:
+    """sympy's derivatives by all symbols in one pass, which spares a large model its many zeros."""
+    if expression.is_Symbol:
+        return {expression: sp.S.One} if expression in symbols else {}
+    if not expression.is_Add and not expression.is_Mul:
+        return {symbol: expression.diff(symbol) for symbol in expression.free_symbols & symbols}
+    terms: dict[sp.Symbol, list[sp.Expr]] = {}
+    for place, part in enumerate(expression.args):
+        others = expression.args[:place] + expression.args[place + 1 :] if expression.is_Mul else ()
+        for symbol, slope in _gradient(part, symbols).items():
+            terms.setdefault(symbol, []).append(sp.Mul(slope, *others))
+    return {symbol: sp.Add(*own) for symbol, own in terms.items()}
+
+
+def gradient(expression: sp.Expr, symbols: Symbols) -> dict[sp.Symbol, sp.Expr]:
+    """The derivatives that are not zero, in the order of `symbols`."""
+    found = _gradient(sp.S(expression), frozenset(symbols))
+    return {symbol: found[symbol] for symbol in symbols if found.get(symbol, 0) != 0}
 
 
 @functools.lru_cache(maxsize=256)
-def jacobian(expressions: Expressions, symbols: tuple[sp.Symbol, ...]) -> sp.ImmutableMatrix:
-    entries = [e.diff(s) if s in e.free_symbols else 0 for e in expressions for s in symbols]
+def jacobian(expressions: Expressions, symbols: Symbols) -> sp.ImmutableMatrix:
+    rows = [gradient(expression, symbols) for expression in expressions]
+    entries = [row.get(symbol, 0) for row in rows for symbol in symbols]
     return sp.ImmutableMatrix(len(expressions), len(symbols), entries)
 
 
+def along(expression: sp.Expr, states: Symbols, drift: Expressions) -> sp.Expr:
+    """The expression's rate of change on a solution."""
+    rates = dict(zip((TIME, *states), (sp.S.One, *drift)))
+    slopes = gradient(expression, tuple(rates))
+    return sp.Add(*(slope * rates[symbol] for symbol, slope in slopes.items()))
+
+
+def _sensitivity(state: sp.Symbol, unknown: sp.Symbol) -> sp.Symbol:
+    return sp.Symbol(f"d{state}/d({unknown})")
+
+
+def total_derivatives(expressions: Expressions, states: Symbols, unknowns: Symbols) -> Expressions:
+    """For each expression, its derivative by each unknown, in terms of the states' sensitivities."""
+    found = []
+    for expression in expressions:
+        by_state = gradient(expression, states)
+        direct = gradient(expression, unknowns)
+        for unknown in unknowns:
+            indirect = (slope * _sensitivity(state, unknown) for state, slope in by_state.items())
+            found.append(sp.Add(direct.get(unknown, 0), *indirect))
+    return tuple(found)
+
+
 @functools.lru_cache(maxsize=64)
-def with_sensitivities(system: System, inputs: tuple[sp.Symbol, ...]) -> System:
+def with_sensitivities(system: System, unknowns: Symbols) -> System:
     """Add s = ∂x/∂θ, which obeys s' = (∂f/∂x) s + ∂f/∂θ. States and outputs are each followed by theirs."""
-    slopes = sp.Matrix([[sp.Symbol(f"d{x}/d({p})") for p in inputs] for x in system.states])
 
     def extended(expressions: Expressions) -> Expressions:
-        return (
-            *expressions,
-            *(jacobian(expressions, system.states) * slopes + jacobian(expressions, inputs)),
-        )
+        return expressions + total_derivatives(expressions, system.states, unknowns)
 
-    parts = map(extended, (system.drift, system.initial, system.outputs))
-    return System((*system.states, *slopes), system.inputs, *parts)
+    slopes = tuple(_sensitivity(state, unknown) for state in system.states for unknown in unknowns)
+    windows = [(_sensitivity(x, unknown), length) for x, length in system.windows for unknown in unknowns]
+    return System(
+        states=system.states + slopes,
+        inputs=system.inputs,
+        drift=extended(system.drift),
+        initial=extended(system.initial),
+        outputs=extended(system.outputs),
+        signed=system.signed + slopes,
+        windows=(*system.windows, *windows),
+    )
 
 
 def covariance_symbols(size: int) -> sp.Matrix:
@@ -69,9 +142,15 @@ def upper_triangle(matrix: sp.Matrix) -> Expressions:
 @functools.lru_cache(maxsize=64)
 def with_covariance(system: System, initial_sd: tuple[float, ...] = ()) -> System:
     """Add the linear noise approximation P' = J P + P Jᵀ + G Gᵀ, from a diagonal P(0) that is zero by default."""
-    covariance = covariance_symbols(len(system.states))
+    size = len(system.states)
+    covariance = covariance_symbols(size)
     spread = jacobian(system.drift, system.states) * covariance
-    rates = upper_triangle(spread + spread.T + system.noise_covariance)
-    states = (*system.states, *upper_triangle(covariance))
-    initial = (*system.initial, *upper_triangle(sp.diag(*(initial_sd or [0] * len(system.states))) ** 2))
-    return System(states, system.inputs, (*system.drift, *rates), initial)
+    deviations = [*initial_sd, *[0] * (size - len(initial_sd))]
+    return replace(
+        system,
+        states=system.states + upper_triangle(covariance),
+        drift=system.drift + upper_triangle(spread + spread.T + system.noise_covariance),
+        initial=system.initial + upper_triangle(sp.diag(*deviations) ** 2),
+        outputs=(),
+        diffusion=(),
+    )

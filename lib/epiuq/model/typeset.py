@@ -1,9 +1,18 @@
 """Models and equations as text and as LaTeX."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import sympy as sp
+from sympy.printing.latex import LatexPrinter
+
+from epiuq.model.groups import families
+
+_LINE_LENGTH = 330  # characters of LaTeX, which fill about the width of a notebook
+_VALUES_IN_A_LINE = 5
+_SHOWN_IN_FULL = 20  # equations, or twice as many values; beyond that, a family shows its first and last
+_LONGEST_SUM = 8  # terms, in such a large model
+_ELLIPSIS = sp.Symbol(r"\cdots")
 
 
 def latex(expression: Any) -> str:
@@ -11,16 +20,21 @@ def latex(expression: Any) -> str:
 
 
 def aligned(rows: Iterable[tuple[str, str]]) -> str:
-    body = r" \\ ".join(f"{left} &= {right}" for left, right in rows)
-    return rf"$$\begin{{aligned}} {body} \end{{aligned}}$$"
+    body = r" \\ ".join(f"{left} &= {right}" if right else f"&{left}" for left, right in rows)
+    return rf"\begin{{aligned}} {body} \end{{aligned}}"
 
 
-def per_head(rate: sp.Expr, source: str | None) -> str:
-    """An arrow's label: by convention, the rate for each member of the source compartment."""
-    if source and sp.Symbol(source) in sp.Mul.make_args(rate):
-        rate = rate / sp.Symbol(source)
-    # matplotlib cannot typeset cases, so the label shows where they stand.
-    return latex(rate.replace(sp.Piecewise, lambda *_: sp.Symbol("c(t)")))
+def _wrapped(expression: sp.Expr) -> str:
+    """A long sum, broken over several lines."""
+    first, *terms = map(latex, expression.as_ordered_terms())
+    lines = [first]
+    for term in terms:
+        signed = term if term.startswith("-") else f"+ {term}"
+        if len(lines[-1]) + len(signed) > _LINE_LENGTH:
+            lines.append(signed)
+        else:
+            lines[-1] += f" {signed}"
+    return r" \\ &\quad ".join(lines)
 
 
 def _noise_on(model: Any, state: str) -> list[tuple[str, sp.Expr]]:
@@ -31,44 +45,83 @@ def _short(value: sp.Expr) -> str:
     return f"{float(value):.7g}" if value.is_Number else sp.sstr(value, full_prec=False)
 
 
-def _number(value: float) -> str:
-    digits, _, exponent = f"{value:.7g}".partition("e")
-    return rf"{digits} \cdot 10^{{{int(exponent)}}}" if exponent else digits
-
-
 def as_text(model: Any) -> str:
-    lines = [
-        f"d{state}/dt = {_short(rate)}"
-        + "".join(f" + ({_short(g)}) d{w}/dt" for w, g in _noise_on(model, state))
-        for state, rate in model.equations.items()
-    ]
-    lines += [
-        f"{name} = {_short(value)}" for name, value in (*model.definitions.items(), *model.outputs.items())
-    ]
+    lines = []
+    for state, rate in model.equations.items():
+        noise = "".join(f" + ({_short(g)}) d{motion}/dt" for motion, g in _noise_on(model, state))
+        lines.append(f"d{state}/dt = {_short(rate)}{noise}")
+    lines += [f"{name} = {_short(value)}" for name, value in (model.definitions | model.outputs).items()]
+    lines += [f"{name} = {_short(c.rate)} over the last {c.over:g}" for name, c in model.counts.items()]
+    lines += [f"{name} = {table!r}" for name, table in model.tables.items()]
     lines.append(", ".join(f"{state}(0) = {_short(start)}" for state, start in model.initial.items()))
     lines.append(", ".join(f"{name} = {value:.7g}" for name, value in model.parameters.items()))
     return "\n  ".join([f"Model {model.name}".strip(), *filter(None, lines)])
 
 
-def as_latex(model: Any) -> str:
-    def name(text: str) -> str:
-        return latex(sp.Symbol(text))
+def _name(text: str) -> str:
+    return latex(sp.Symbol(text))
 
-    rows = []
-    for state, rate in model.equations.items():
-        if model.noise:
-            noise = "".join(rf" + \left({latex(g)}\right) d{name(w)}" for w, g in _noise_on(model, state))
-            rows.append((f"d{name(state)}", rf"\left({latex(rate)}\right) dt{noise}"))
-        else:
-            rows.append((f"{name(state)}'", latex(rate)))
-    rows += [(name(k), latex(v)) for k, v in (*model.definitions.items(), *model.outputs.items())]
-    values = [f"{name(state)}(0) = {latex(start)}" for state, start in model.initial.items()]
-    values += [f"{name(k)} = {_number(v)}" for k, v in model.parameters.items()]
-    lines = r" \\ ".join(r",\quad ".join(values[i : i + 5]) for i in range(0, len(values), 5))
-    return (
-        aligned(rows).removesuffix("$$").replace("$$", r"$$\begin{gathered}")
-        + rf" \\[1ex] {lines}\end{{gathered}}$$"
-    )
+
+def _number(value: float) -> str:
+    digits, _, exponent = f"{value:.7g}".partition("e")
+    return rf"{digits} \cdot 10^{{{int(exponent)}}}" if exponent else digits
+
+
+def _abridged(names: Sequence[str], limit: int) -> list[str | None]:
+    """The names to show, with None where the middle of a family is left out."""
+    if len(names) <= limit:
+        return list(names)
+    shown: list[str | None] = []
+    for family in families(names).values():
+        shown += family if len(family) <= 3 else [family[0], None, family[-1]]
+    return shown
+
+
+class _Abridging(LatexPrinter):
+    """Shows a long sum by its first terms and its last."""
+
+    def _print_Add(self, expression: sp.Add, order: Any = None) -> str:
+        terms = expression.as_ordered_terms()
+        if len(terms) <= _LONGEST_SUM:
+            return super()._print_Add(expression, order)
+        return super()._print_Add(sp.Add(*terms[:2], _ELLIPSIS, terms[-1], evaluate=False), "none")
+
+
+def _rows(model: Any) -> list[tuple[str, str]]:
+    large = len(model.states) > _SHOWN_IN_FULL
+    show = _Abridging({"min": -5, "max": 7}).doprint if large else latex
+    named = model.definitions | model.outputs
+
+    def row(name: str | None) -> tuple[str, str]:
+        if name is None:
+            return r"\;\;\vdots", ""
+        if name in named:
+            return _name(name), show(named[name])
+        if name in model.tables:
+            return _name(name), rf"\text{{{model.tables[name]!r}}}"
+        if name in model.counts:
+            count = model.counts[name]
+            return _name(name), rf"\int_{{t - {count.over:g}}}^{{t}} {show(count.rate)} \, dt"
+        if not model.noise:
+            return f"{_name(name)}'", show(model.equations[name])
+        noise = "".join(rf" + \left({show(g)}\right) d{_name(w)}" for w, g in _noise_on(model, name))
+        return f"d{_name(name)}", rf"\left({show(model.equations[name])}\right) dt{noise}"
+
+    parts = (model.states, [*named, *model.counts, *model.tables])
+    return [row(name) for names in parts for name in _abridged(names, 0 if large else _SHOWN_IN_FULL)]
+
+
+def _values(table: Mapping[str, str], suffix: str) -> list[str]:
+    shown = _abridged(list(table), 2 * _SHOWN_IN_FULL)
+    return [f"{_name(name)}{suffix} = {table[name]}" if name else r"\ldots" for name in shown]
+
+
+def as_latex(model: Any) -> str:
+    values = _values({state: latex(start) for state, start in model.initial.items()}, "(0)")
+    values += _values({name: _number(value) for name, value in model.parameters.items()}, "")
+    chunks = (values[i : i + _VALUES_IN_A_LINE] for i in range(0, len(values), _VALUES_IN_A_LINE))
+    lines = r" \\ ".join(r",\quad ".join(chunk) for chunk in chunks)
+    return rf"$$\begin{{gathered}}{aligned(_rows(model))} \\[1ex] {lines}\end{{gathered}}$$"
 
 
 class Equations(tuple):
@@ -82,15 +135,4 @@ class Equations(tuple):
         return "\n".join(f"{equation.lhs} = {_short(equation.rhs)}" for equation in self)
 
     def _repr_latex_(self) -> str:
-        rows = []
-        for equation in self:
-            terms = [latex(term) for term in equation.rhs.as_ordered_terms()]
-            lines = [terms[0]]
-            for term in terms[1:]:
-                signed = term if term.startswith("-") else f"+ {term}"
-                if len(lines[-1]) + len(signed) > 330:
-                    lines.append(signed)
-                else:
-                    lines[-1] += f" {signed}"
-            rows.append((latex(equation.lhs), r" \\ &\quad ".join(lines)))
-        return aligned(rows)
+        return f"$${aligned((latex(equation.lhs), _wrapped(equation.rhs)) for equation in self)}$$"

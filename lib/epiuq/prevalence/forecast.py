@@ -7,7 +7,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import special, stats
 
-from epiuq.calibration.bayes import Posterior, posterior
+from epiuq.calibration.bayes import posterior
+from epiuq.calibration.posterior_draws import Posterior
 from epiuq.checks import (
     Array,
     InputError,
@@ -22,10 +23,11 @@ from epiuq.checks import (
     warn,
 )
 from epiuq.errors import Normal
+from epiuq.model.display import Display
 from epiuq.model.files import load_model
 from epiuq.prevalence.scenario import STEP, differences
-from epiuq.propagation.tally import SampledForecast, Tally
-from epiuq.results.display import Display
+from epiuq.propagation.sampled import SampledForecast
+from epiuq.propagation.tally import Tally
 
 SERIES = ("overweight", "obese")
 MIN_WAVES = 4

@@ -25,7 +25,10 @@ _RATES = dict.fromkeys(["beta", "gamma", "epsilon", "rho"], (0.0, 1.0))
 def _quantiles(forecast: Forecast) -> Array:
     """Of the first two variables, which are overweight and obesity in both models."""
     return (
-        forecast.quantile(LEVELS)[list(forecast.variables[:2])].to_array().transpose(..., "variable").values
+        forecast.quantile(LEVELS)[list(forecast.variables[:2])]
+        .to_dataarray()
+        .transpose(..., "variable")
+        .values
     )
 
 

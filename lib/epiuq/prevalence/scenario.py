@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 from scipy import special
 
-from epiuq.calibration.bayes import Posterior
+from epiuq.calibration.posterior_draws import Posterior
 from epiuq.checks import Array
 from epiuq.compiled.ode import dynamics
 from epiuq.model.core import Model
@@ -34,7 +34,8 @@ def _gaps(paths: xr.Dataset, model: Model, factors: Array) -> Array:
     """Shaped (time, series, sample). The noise is additive in the log odds, so their gap obeys an ODE."""
     drift = dynamics(_with_rates_given(model).system()).drift
     odds, rates = (
-        paths[names].to_array().values.T.swapaxes(1, 2) for names in (["w", "q"], [f"{r}_now" for r in RATES])
+        paths[names].to_dataarray().values.T.swapaxes(1, 2)
+        for names in (["w", "q"], [f"{r}_now" for r in RATES])
     )
     gap, found = np.zeros_like(odds[0]), []
     for x, rate, step in zip(odds, rates, np.append(np.diff(paths["time"]), 0)):

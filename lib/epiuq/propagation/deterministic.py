@@ -7,7 +7,10 @@ from numpy.typing import ArrayLike
 from epiuq.checks import Array, InputError, as_number, as_times, check_memory, listed, warn
 from epiuq.compiled.ode import dynamics
 from epiuq.model.core import Model, check_model
-from epiuq.results.forecast import labelled
+from epiuq.results.labels import labelled
+
+_SETTLED = 1e-6  # of a state's size
+_MAX_DOUBLINGS = 12
 
 
 def as_rtol(rtol: float) -> float:
@@ -22,38 +25,86 @@ def current_values(model: Model) -> dict[str, float]:
     return dict(model.parameters) | dict(zip(model.states, starts))
 
 
+def negative_floors(model: Model, values: Array) -> Array:
+    """For each state, the value below which it is negative beyond doubt, from examples in values[state, ...]."""
+    rows = np.abs(values[: len(model.states)]).reshape(len(model.states), -1)
+    sizes = rows.max(axis=1, initial=0, where=np.isfinite(rows))
+    own = np.where(sizes > 0, sizes, sizes.min(initial=1, where=sizes > 0))
+    # The first term is the solver's error, and the second the rounding of the largest state.
+    return np.where(np.isin(model.states, model.signed), -np.inf, -1e-8 * own - 1e-14 * sizes.max())
+
+
 def trajectory(model: Model, times: Array, rtol: float = 1e-9) -> Array:
     """values[time, variable], or an error that says where the solution ends."""
     check_memory(24 * len(times) * len(model.variables), "this solution", "ask for fewer times")
-    values = dynamics(model.system()).solve(times, model.input_values(), rtol, lanes=1)[..., 0]
-    if (lost := ~np.isfinite(values[:, : len(model.states)]).all(axis=1)).any():
+    solver = dynamics(model.system())
+    values = solver.solve(times, model.input_values(), rtol, lanes=1)[..., 0]
+    if (lost := ~np.isfinite(values[:, : solver.size]).all(axis=1)).any():
         raise InputError(
-            f"the solution blows up or becomes NaN by t = {times[lost][0]:g}; check the equations"
+            f"the solution blows up, becomes NaN or takes millions of steps by t = {times[lost][0]:g}; "
+            f"check the equations"
         )
     return values
 
 
-def solve(model: Model, times: ArrayLike, *, rtol: float = 1e-9) -> xr.Dataset:
-    """Solve dx/dt = f(t, x) from t = 0, ignoring noise. The result has a variable per state and output.
+def warn_of_negative_states(model: Model, times: Array, values: Array) -> None:
+    """For values[time, variable, sample]."""
+    floors = negative_floors(model, values.swapaxes(0, 1))
+    negative = (values[:, : len(floors)] < floors[:, None]).any(axis=2)
+    if negative.any():
+        warn(
+            f"the solution makes {listed(np.array(model.states)[negative.any(axis=0)])} negative, by "
+            f"t = {times[negative.any(axis=1)][0]:g}. If that is meant, list the state in the model's `signed`."
+        )
 
+
+def solve(model: Model, times: ArrayLike, *, rtol: float = 1e-9) -> xr.Dataset:
+    """Solve dx/dt = f(t, x) from t = 0, ignoring noise.
+
+    Parameters
+    ----------
+    model : Model
+        The equations and their values.
+    times : array_like
+        Increasing times at which to report. They do not affect the solution beyond the tolerance.
+    rtol : float
+        The error allowed in a step, relative to each state's own size, however small that is.
+
+    Returns
+    -------
+    xarray.Dataset
+        A variable for each state, count and output, over `time`.
+
+    Raises
+    ------
+    InputError
+        If the solution blows up or becomes undefined.
+
+    Warns
+    -----
+    TrustWarning
+        If a compartment is negative or an output undefined.
+
+    Examples
+    --------
     >>> round(eq.solve(sir, [0, 5])["I"].values[-1].item())
     190
     """
     check_model(model)
     times = as_times(times)
     values = trajectory(model, times, as_rtol(rtol))
-    if undefined := [
-        name for name, column in zip(model.variables, values.T) if not np.isfinite(column).all()
-    ]:
-        warn(f"the output {listed(undefined)} is infinite or NaN at some times")
+    warn_of_negative_states(model, times, values[..., None])
+    if (undefined := ~np.isfinite(values).all(axis=0)).any():
+        warn(f"the output {listed(np.array(model.variables)[undefined])} is infinite or NaN at some times")
     return labelled(values, times, model.variables)
 
 
 def settling_time(model: Model, start: float) -> float:
     """The first of start, 2 start, 4 start, ... after which the solution no longer moves."""
-    for doublings in range(12):
+    for doublings in range(_MAX_DOUBLINGS):
         time = start * 2**doublings
+        # Irregular times, so that no period of the model's can hide between them.
         values = trajectory(model, time * np.array([0, 1, 1.17, 1.41, 1.73, 2]))[:, : len(model.states)]
-        if (np.ptp(values[1:], axis=0) <= 1e-6 * np.abs(values).max(axis=0)).all():
+        if (np.ptp(values[1:], axis=0) <= _SETTLED * np.abs(values).max(axis=0)).all():
             return time
     raise InputError(f"the solution has not settled by t = {time:g}, so it has no long-run value")

@@ -1,8 +1,9 @@
 """Monte Carlo for random inputs, Itô noise, or both."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -20,143 +21,204 @@ from epiuq.checks import (
 )
 from epiuq.compiled.formula import LANES
 from epiuq.compiled.ode import Dynamics, dynamics
-from epiuq.compiled.sde import SCHEMES, Stepper, stepper
-from epiuq.distributions import SAMPLINGS, Distribution, as_distributions, draw
+from epiuq.compiled.sde_schemes import SCHEMES
+from epiuq.compiled.step_size import PILOT, Stepping, choose_stepping
+from epiuq.distributions import SAMPLINGS
 from epiuq.model.core import Model, check_model
 from epiuq.parallel import run_tasks, stop_if_cancelled, thread_count
-from epiuq.propagation.deterministic import as_rtol
-from epiuq.propagation.tally import Bins, SampledForecast, Tally
+from epiuq.propagation.deterministic import as_rtol, negative_floors
+from epiuq.propagation.sampled import SampledForecast
+from epiuq.propagation.tally import Bins, Tally
+from epiuq.random_inputs import Random, RandomInputs, as_random
 
-REPLICATES = 16
+REPLICATES = 16  # separately randomised designs, whose scatter gives a stratified mean's error
 MAX_SAMPLES = 2**32 - 1
 PATH_BYTES = 400e6  # beyond this, histograms stand in for the paths
 _HISTOGRAM_BYTES = 32e6
 _TASK_SAMPLES = 2**15
+_BATCH_VALUES = 2**18  # so that a batch fits the processor's cache
+_BATCH_STEPS = 2e8  # of one state on one path; so that an interrupt is soon felt
+
+Simulate = Callable[[Array, np.random.Generator], Array]  # inputs[input, sample] to values
+
+
+def _solved(solver: Dynamics, times: Array, rtol: float, inputs: Array, _: np.random.Generator) -> Array:
+    return solver.solve(times, inputs, rtol)
+
+
+def _stepped(stepping: Stepping, times: Array, inputs: Array, rng: np.random.Generator) -> Array:
+    return stepping.stepper.paths(times, inputs, stepping.dt, rng)
 
 
 @dataclass(frozen=True)
-class _Job:
-    """All that a task needs. Its random numbers depend on the seed and its index, never on who runs it."""
+class _Inputs:
+    """The model's inputs, with the random ones drawn."""
 
-    solver: Dynamics | Stepper
-    times: Array
     fixed: Array
     rows: list[int]
-    random: dict[str, Distribution]
-    sampling: str
+    random: RandomInputs
     entropy: int
-    accuracy: float  # rtol for an ODE, dt for an SDE
-    floors: Array
-    batch: int = LANES
-    bins: Bins | None = None
 
     def generator(self, index: int) -> np.random.Generator:
+        """A task's random numbers depend on the seed and its index, never on who runs it. The pilot is 0."""
         return np.random.default_rng([index, self.entropy])
 
-    def inputs(self, draws: Array) -> Array:
+    def filled(self, draws: Array) -> Array:
         inputs = np.repeat(self.fixed, draws.shape[1], axis=1)
         inputs[self.rows] = draws
         return inputs
 
     def pilot(self, count: int) -> Array:
-        return self.inputs(draw(self.random, count, "random", self.generator(0)))
+        return self.filled(self.random.draw(count, "random", self.generator(0)))
 
-    def simulate(self, inputs: Array, rng: np.random.Generator) -> Array:
-        if isinstance(self.solver, Stepper):
-            return self.solver.paths(self.times, inputs, self.accuracy, rng)
-        return self.solver.solve(self.times, inputs, self.accuracy)
 
-    def __call__(self, task: tuple[int, int]) -> Tally:
-        index, count = task
-        rng, tally = self.generator(index), Tally(self.floors, self.bins)
-        draws = draw(self.random, count, self.sampling, rng)
-        for first in range(0, count, self.batch):
+class _Task(NamedTuple):
+    number: int
+    samples: int
+
+
+@dataclass(frozen=True)
+class _Experiment:
+    """All that a task needs, on any machine."""
+
+    inputs: _Inputs
+    sampling: str
+    simulate: Simulate
+    batch: int
+    floors: Array
+    bins: Bins | None
+
+    def run(self, task: _Task) -> Tally:
+        rng = self.inputs.generator(task.number)
+        draws = self.inputs.random.draw(task.samples, self.sampling, rng)
+        tally = Tally(self.floors, self.bins)
+        for first in range(0, task.samples, self.batch):
             stop_if_cancelled()
-            tally.add(self.simulate(self.inputs(draws[:, first : first + self.batch]), rng))
+            tally.add(self.simulate(self.inputs.filled(draws[:, first : first + self.batch]), rng))
         return tally
 
 
-def negative_floors(model: Model, starts: Array) -> Array:
-    """Values below which a state is negative by more than the solver's error."""
-    size = np.abs(starts[np.isfinite(starts)]).max(initial=0) or 1.0
-    return np.array([-np.inf if state in model.signed else -1e-9 * size for state in model.states])
+def _bin_count(cells: int, samples: int, keep_paths: bool | None) -> int:
+    """The bins of each histogram, or zero if the paths are kept. Refuses a run that cannot fit."""
+    keep = 8 * cells * samples <= PATH_BYTES if keep_paths is None else keep_paths
+    bins = 0 if keep else int(np.clip(_HISTOGRAM_BYTES / (4 * cells), 256, 4096))
+    in_flight = cells * (2 * thread_count() + 2) * (16 * LANES + 4 * bins)
+    check_memory(
+        in_flight + 8 * cells * samples * keep, "this run", "ask for fewer times, or do not keep paths"
+    )
+    return bins
+
+
+def _gather(experiment: _Experiment, samples: int, executor: Any) -> tuple[Tally, Array | None]:
+    """All tasks' tally, and the mean's standard error where the points are stratified, so not independent."""
+    count = max(min(REPLICATES, samples), -(-samples // _TASK_SAMPLES))
+    tasks = [_Task(index + 1, (samples + index) // count) for index in range(count)]
+    total = Tally(experiment.floors, experiment.bins)
+    means = Tally(np.empty(0))
+    for tally in run_tasks(experiment.run, tasks, executor, "Monte Carlo"):
+        total.merge(tally)
+        if tally.summary.size and experiment.sampling != "random":
+            means.add(tally.summary.mean[..., None]).batches.clear()
+    replicates = means.summary.size
+    if replicates < 2:
+        return total, None
+    return total, np.sqrt(means.summary.squares / (replicates * (replicates - 1)))
 
 
 @keeps_warnings
 def monte_carlo(
     model: Model,
     times: ArrayLike,
-    random: Mapping[str, Distribution] | None = None,
+    random: Random | None = None,
     samples: int = 10_000,
     seed: int | None = None,
     dt: float | None = None,
     sampling: str = "random",
     executor: Any = None,
     *,
-    scheme: str = "euler",
+    scheme: str | None = None,
     rtol: float = 1e-6,
     keep_paths: bool | None = None,
 ) -> SampledForecast:
-    """Sample the model under `random` parameters and initial values, and under its own noise.
+    """Sample the model under random parameters and initial values, and under its own noise.
 
-    `sampling` is "random", "lhs" (Latin hypercube) or "sobol". Without noise, paths are solved to `rtol`.
-    With noise, `scheme` is "euler" or "milstein", with steps of at most `dt`, chosen if not given.
-    `executor` is a `concurrent.futures` executor or a Dask client; the result does not depend on it.
+    Parameters
+    ----------
+    model : Model
+        Any model.
+    times : array_like
+        Increasing times at which to report.
+    random : mapping, pandas.DataFrame or Posterior, optional
+        A scipy.stats distribution for each parameter or state, continuous or discrete, or a joint one under
+        a tuple of names. A table or a posterior gives draws, whose rows are taken whole.
+    samples : int
+        The number of paths.
+    seed : int, optional
+        The same seed gives the same result, wherever the work runs.
+    dt : float, optional
+        With noise, the longest step. By default it is chosen so that the error of each mean and standard
+        deviation is about half its sampling error.
+    sampling : {"random", "lhs", "sobol"}
+        Plain draws, a Latin hypercube or Sobol points.
+    executor : concurrent.futures.Executor or distributed.Client, optional
+        Where to run; by default, on this machine's threads.
+    scheme : {"euler", "milstein", "heun"}, optional
+        With noise. The default is Euler-Maruyama for a given `dt`, and otherwise "heun", of weak order two.
+    rtol : float
+        Without noise, the relative error allowed in a step.
+    keep_paths : bool, optional
+        By default, paths are kept up to 400 MB, and quantiles come from histograms beyond that.
 
+    Returns
+    -------
+    SampledForecast
+        The statistics of the paths.
+
+    Warns
+    -----
+    TrustWarning
+        If paths fail, a compartment goes negative, or `dt` is too coarse.
+
+    Examples
+    --------
     >>> decay = eq.Model({"x": "-k*x"}, {"k": 1}, {"x": 1})
     >>> forecast = eq.monte_carlo(decay, [1], {"k": stats.uniform(0, 1)}, sampling="sobol", seed=1)
     >>> round(forecast.mean["x"].item(), 3)  # 1 - 1/e
     0.632
     """
     check_model(model)
-    times, samples = as_times(times), as_count(samples, "samples", 2)
-    random = as_distributions({} if random is None else random, model.inputs, "random")
+    times = as_times(times)
+    samples = as_count(samples, "samples", 2)
+    random = as_random(random, model.inputs)
     check_choice(sampling, SAMPLINGS, "sampling")
-    check_choice(scheme, SCHEMES, "scheme")
+    check_choice(scheme or SCHEMES[0], SCHEMES, "scheme")
     dt = None if dt is None else as_number(dt, "dt", positive=True)
-    if not random and not model.noise:
+    rtol = as_rtol(rtol)
+    if not random.names and not model.noise:
         raise InputError("nothing is random: pass random=, give the model noise, or use solve")
     if samples > MAX_SAMPLES:
         raise InputError(f"samples is {samples:,}; the limit is {MAX_SAMPLES:,}")
-
     cells = len(times) * len(model.variables)
-    keep = 8 * cells * samples <= PATH_BYTES if keep_paths is None else keep_paths
-    bins = int(np.clip(_HISTOGRAM_BYTES / (4 * cells), 256, 4096))
-    in_flight = cells * (2 * thread_count() + 2) * (16 * LANES + 4 * bins * (not keep))
-    check_memory(
-        in_flight + 8 * cells * samples * keep, "this run", "ask for fewer times, or do not keep paths"
-    )
+    bin_count = _bin_count(cells, samples, keep_paths)
 
-    system, fixed = model.system(random), model.input_values()
-    rows = [model.inputs.index(name) for name in random]
-    solver = stepper(system, scheme) if model.noise else dynamics(system)
-    job = _Job(solver, times, fixed, rows, random, sampling, as_entropy(seed), as_rtol(rtol), np.empty(0))
-    pilot = job.pilot(LANES)
-    job = replace(job, floors=negative_floors(model, dynamics(system).start(pilot)))
-    # A batch fits the processor's cache, and is short enough for an interrupt to be felt.
-    batch = min(2**18 / cells, 2048)
-    if isinstance(solver, Stepper):
-        job = replace(job, accuracy=solver.choose_step(times[-1], pilot, dt))
-        batch = min(batch, 2e8 / (len(model.states) * (1 + times[-1] / job.accuracy)))
-    job = replace(job, batch=LANES * max(1, int(batch // LANES)))
-    if not keep:
-        job = replace(
-            job, bins=Bins.around(job.simulate(job.pilot(max(job.batch, 128)), job.generator(0)), bins)
-        )
+    system = model.system(random.names)
+    rows = [model.inputs.index(name) for name in random.names]
+    inputs = _Inputs(fixed=model.input_values(), rows=rows, random=random, entropy=as_entropy(seed))
+    pilot = inputs.pilot(PILOT)
+    batch = min(_BATCH_VALUES / cells, 32 * LANES)
+    simulate: Simulate = partial(_solved, dynamics(system), times, rtol)
+    if model.noise:
+        stepping = choose_stepping(system, times, pilot, samples, scheme, dt)
+        simulate = partial(_stepped, stepping, times)
+        batch = min(batch, _BATCH_STEPS / (len(model.states) * (1 + times[-1] / stepping.dt)))
+    batch = LANES * max(1, int(batch // LANES))
+    bins = None
+    if bin_count:
+        bins = Bins.around(simulate(inputs.pilot(max(batch, 2 * LANES)), inputs.generator(0)), bin_count)
+    floors = negative_floors(model, dynamics(system).start(pilot))
 
-    tasks = max(min(REPLICATES, samples), -(-samples // _TASK_SAMPLES))
-    sizes = [(samples + index) // tasks for index in range(tasks)]
-    total, replicates = Tally(job.floors, job.bins), Tally(np.empty(0))
-    for tally in run_tasks(job, list(enumerate(sizes, start=1)), executor, "Monte Carlo"):
-        total.merge(tally)
-        if tally.count and sampling != "random":
-            replicates.add(tally.mean[..., None]).batches.clear()
-    # Stratified points are not independent, but the tasks' separately randomised designs are.
-    error = (
-        np.sqrt(replicates.squares / (replicates.count * (replicates.count - 1)))
-        if replicates.count > 1
-        else None
-    )
-    forecast = SampledForecast("Monte Carlo", times, model.variables, total, model.display, error)
-    forecast.dt = job.accuracy if model.noise else None
+    experiment = _Experiment(inputs, sampling, simulate, batch=batch, floors=floors, bins=bins)
+    tally, standard_error = _gather(experiment, samples, executor)
+    forecast = SampledForecast("Monte Carlo", times, model.variables, tally, model.display, standard_error)
+    forecast.dt = stepping.dt if model.noise else None
     return forecast

@@ -1,7 +1,8 @@
 """The one result type of every propagation method and every `predict`."""
 
-import html
+import functools
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,56 +11,35 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from scipy import special
 
-from epiuq.checks import Array, InputError, as_number, quoted
-from epiuq.results.display import Display
+from epiuq.checks import Array, InputError, as_number, check_choice, quoted
+from epiuq.model.display import Display
+from epiuq.results.labels import labelled, tails
+from epiuq.results.netcdf import write_netcdf
+from epiuq.results.scores import LEVELS, crps
+from epiuq.results.shown import Shown
 
-
-def labelled(values: Array, times: Array, variables: Sequence[str], **leading: Any) -> xr.Dataset:
-    """values[..., time, variable] as a Dataset; `leading` gives the coordinates of the other axes."""
-    dims = (*leading, "time")
-    if clash := set(leading) & set(variables):
-        raise InputError(f"this result has a dimension called {clash.pop()!r}; rename that variable")
-    return xr.Dataset(
-        {v: (dims, values[..., i]) for i, v in enumerate(variables)}, {**leading, "time": times}
-    )
-
-
-def tails(level: float) -> list[float]:
-    """The probabilities that bound a central interval."""
-    if not 0 < as_number(level, "level") < 1:
-        raise InputError(f"level must lie between 0 and 1, such as 0.95; got {level}")
-    return [(1 - level) / 2, (1 + level) / 2]
-
-
-class Shown:
-    """A result that shows as a title, a table and its warnings."""
-
-    warnings: tuple[str, ...] = ()
-
-    def _overview(self) -> tuple[str, pd.DataFrame]:
-        raise NotImplementedError
-
-    def __repr__(self) -> str:
-        title, table = self._overview()
-        notes = [f"Warning: {message}" for message in self.warnings]
-        return "\n".join([title, table.to_string(float_format="{:.4g}".format), *notes])
-
-    def _repr_html_(self) -> str:
-        title, table = self._overview()
-        notes = "".join(f"<p><b>Warning:</b> {html.escape(message)}</p>" for message in self.warnings)
-        return f"<p>{html.escape(title)}</p>{table.to_html(float_format='{:.4g}'.format, border=0)}{notes}"
+_SAVED_QUANTILES = (0.025, 0.05, 0.25, 0.5, 0.75, 0.95, 0.975)
 
 
 class Forecast(Shown):
-    """The distribution of every state and output over time.
+    """The distribution of every state, count and output over time. The methods make one; you need not.
 
-    `.mean`, `.std` and `.quantile(q)` are Datasets shaped like the result of `solve`.
+    Attributes
+    ----------
+    method : str
+        How it was made.
+    times : numpy.ndarray
+        The model's times.
+    variables : tuple of str
+        The names that it holds.
+    warnings : tuple of str
+        The reasons, if any, not to trust it.
 
+    Examples
+    --------
     >>> forecast = eq.monte_carlo(sir, [0, 5], random={"beta": stats.uniform(1.5, 0.4)}, seed=1)
     >>> round(float(forecast.mean["I"].sel(time=5)))
     190
-    >>> list(forecast.to_dataframe().columns)
-    ['time', 'variable', 'mean', 'std', 'lower', 'median', 'upper']
     """
 
     def __init__(
@@ -71,9 +51,22 @@ class Forecast(Shown):
         std: Array,
         display: Display,
     ) -> None:
-        self.method, self.times, self.variables, self.display = method, times, tuple(variables), display
-        self._mean, self._std = mean, std
-        self.mean, self.std = self._label(mean), self._label(std)
+        self.method = method
+        self.times = times
+        self.variables = tuple(variables)
+        self.display = display
+        self._mean = mean
+        self._std = std
+
+    @functools.cached_property
+    def mean(self) -> xr.Dataset:
+        """The mean, shaped like the result of `solve`."""
+        return self._label(self._mean)
+
+    @functools.cached_property
+    def std(self) -> xr.Dataset:
+        """The standard deviation, shaped like the result of `solve`."""
+        return self._label(self._std)
 
     def _label(self, values: Array, **leading: Any) -> xr.Dataset:
         return labelled(values, self.times, self.variables, **leading)
@@ -91,16 +84,121 @@ class Forecast(Shown):
         return self._label(values, quantile=levels) if np.ndim(q) else self._label(values[0])
 
     def quantile(self, q: ArrayLike) -> xr.Dataset:
-        """The q-quantile at each time. Several q add a dimension `quantile`."""
+        """Return the q-quantile at each time.
+
+        Parameters
+        ----------
+        q : float or array_like
+            Probabilities. Several add a dimension `quantile`.
+
+        Returns
+        -------
+        xarray.Dataset
+            Shaped like the result of `solve`.
+
+        Examples
+        --------
+        >>> forecast = eq.collocation(sir, [3], {"beta": stats.uniform(1.5, 0.4)})
+        >>> forecast.quantile([0.025, 0.975])["I"].values.round()
+        array([[20.],
+               [54.]])
+        """
         return self._at_probabilities(self._quantiles, q)
 
     def to_dataframe(self, level: float = 0.95) -> pd.DataFrame:
-        """One row for each time and variable, with the median and the central `level` interval."""
+        """Return a tidy table, with a row for each time and variable.
+
+        Parameters
+        ----------
+        level : float
+            The probability between `lower` and `upper`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            It ends with a column `date` if the model or its data have a calendar.
+
+        Examples
+        --------
+        >>> list(eq.collocation(sir, [3], {"beta": stats.uniform(1.5, 0.4)}).to_dataframe().columns)
+        ['time', 'variable', 'mean', 'std', 'lower', 'median', 'upper']
+        """
         low, high = tails(level)
         lower, median, upper = self._quantiles(np.array([low, 0.5, high]))
         columns = {"mean": self._mean, "std": self._std, "lower": lower, "median": median, "upper": upper}
         index = pd.MultiIndex.from_product([self.times, self.variables], names=["time", "variable"])
-        return pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index).reset_index()
+        table = pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index).reset_index()
+        if self.display.start_date:
+            table["date"] = self.display.axis(table["time"].to_numpy())
+        return table
+
+    def to_netcdf(self, path: str | Path, quantiles: Sequence[float] = _SAVED_QUANTILES) -> None:
+        """Write the mean, the standard deviation and quantiles to a file that xarray opens.
+
+        Parameters
+        ----------
+        path : str or Path
+            Where to write. Each variable is over `statistic` and `time`, and the warnings are an attribute.
+        quantiles : sequence of float
+            The probabilities to store. They are labelled as "2.5%".
+
+        Examples
+        --------
+        >>> eq.collocation(sir, [3], {"beta": stats.uniform(1.5, 0.4)}).to_netcdf(folder / "forecast.nc")
+        >>> xr.load_dataset(folder / "forecast.nc")["I"].sel(statistic="97.5%").round().item()
+        54.0
+        """
+        limits = self.quantile(np.atleast_1d(quantiles))
+        stacked = np.stack([limits[name].values for name in self.variables], axis=-1)
+        names = ["mean", "std", *(f"{100 * q:g}%" for q in np.atleast_1d(quantiles))]
+        saved = self._label(np.concatenate([[self._mean, self._std], stacked]), statistic=names)
+        if self.display.start_date and "date" not in saved:
+            saved = saved.assign_coords(date=("time", self.display.axis(self.times)))
+        write_netcdf(saved.assign_attrs(method=self.method, warnings="\n".join(self.warnings)), path)
+
+    def score(self, data: pd.DataFrame, level: float = 0.95) -> pd.DataFrame:
+        """Compare the forecast with what was then observed.
+
+        Parameters
+        ----------
+        data : pandas.DataFrame
+            Observations at times of the forecast, with a column for each variable to score.
+        level : float
+            The probability of the intervals whose coverage is counted.
+
+        Returns
+        -------
+        pandas.DataFrame
+            For each variable: the mean `crps`, the median's mean absolute `error`, and the `coverage`.
+
+        Notes
+        -----
+        The continuous ranked probability score is the mean absolute error of a whole distribution, in the
+        variable's own unit (Gneiting and Raftery, 2007). Lower is better.
+
+        Examples
+        --------
+        >>> forecast = eq.collocation(sir, [3, 4], {"beta": stats.uniform(1.5, 0.4)})
+        >>> forecast.score(pd.DataFrame({"I": [26, 76]}, [3, 4]))["coverage"].item()
+        1.0
+        """
+        if not isinstance(data, pd.DataFrame) or data.empty:
+            raise InputError(f"data must be a DataFrame of observations indexed by time, got {quoted(data)}")
+        if len(unforecast := data.index.difference(self.times)):
+            raise InputError(f"data has the time {quoted(unforecast[0])}, and the forecast does not")
+        quantiles = self._quantiles(np.array([*tails(level), 0.5, *LEVELS]))
+        rows = {}
+        for name, column in data.items():
+            check_choice(name, self.variables, "variable")
+            observed = column.dropna()
+            own = quantiles[:, np.searchsorted(self.times, observed.index), self.variables.index(str(name))]
+            lower, upper, median, *grid = own
+            rows[name] = {
+                "crps": crps(np.array(grid), observed.to_numpy(float)).mean(),
+                "error": (observed - median).abs().mean(),
+                "coverage": observed.between(lower, upper).mean(),
+            }
+        return pd.DataFrame.from_dict(rows, orient="index")
 
     def plot(
         self,
@@ -110,7 +208,29 @@ class Forecast(Shown):
         level: float | Sequence[float] = 0.95,
         data: pd.DataFrame | None = None,
     ) -> Any:
-        """Draw the mean and the central band, or a fan of several, with `data` as points. Returns the axes."""
+        """Draw the mean and a central band.
+
+        Parameters
+        ----------
+        variables : str or sequence of str, optional
+            What to draw; by default everything. A pattern such as "I*" stands for all that match it.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default it is a new figure, where a large model's families of variables, such
+            as I1, I2 and so on, get a panel each.
+        level : float or sequence of float
+            The band's probability. Several give a fan.
+        data : pandas.DataFrame, optional
+            Observations to draw as points.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes, or the first panel's.
+
+        Examples
+        --------
+        >>> ax = eq.collocation(sir, range(6), {"beta": stats.uniform(1.5, 0.4)}).plot("I", level=[0.5, 0.95])
+        """
         from epiuq.results.plots import plot_forecast  # matplotlib loads only when something is drawn
 
         if hasattr(variables, "fill_between"):
@@ -118,5 +238,6 @@ class Forecast(Shown):
         return plot_forecast(self, variables, ax, np.atleast_1d(level), data)
 
     def _overview(self) -> tuple[str, pd.DataFrame]:
-        table = self.to_dataframe().tail(len(self.variables)).set_index("variable").drop(columns="time")
+        last = self.to_dataframe().tail(len(self.variables)).set_index("variable")
+        table = last.drop(columns=["time", "date"], errors="ignore")
         return f"{self.method}; at time {self.times[-1]:g}, with 95% limits:", table

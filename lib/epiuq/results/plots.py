@@ -1,42 +1,30 @@
-"""One colour-blind-safe style, and the plots that results draw."""
+"""The plots that results draw."""
 
+import fnmatch
+import math
 from collections.abc import Sequence
 from typing import Any
 
+import matplotlib.dates
 import matplotlib.pyplot as plt
 import pandas as pd
 import seaborn as sns
 from matplotlib.ticker import MaxNLocator
 
 from epiuq.checks import Array, check_choice
-from epiuq.results.display import Display
-from epiuq.results.forecast import tails
+from epiuq.model.display import Display
+from epiuq.model.groups import families
+from epiuq.results.labels import tails
+from epiuq.style import PALETTE, axes, colour
 
-PALETTE = sns.color_palette("colorblind")
-_STYLE = {
-    "figure.figsize": (7, 3.8),
-    "figure.dpi": 90,
-    "figure.constrained_layout.use": True,
-    "axes.spines.top": False,
-    "axes.spines.right": False,
-    "axes.titlelocation": "left",
-    "axes.formatter.useoffset": False,
-    "grid.color": "0.92",
-    "legend.frameon": False,
-}
-
-
-def use_style() -> None:
-    sns.set_theme("notebook", "whitegrid", PALETTE, "DejaVu Sans", font_scale=0.85, rc=_STYLE)
-
-
-def axes(ax: Any) -> Any:
-    return ax if ax is not None else plt.subplots(layout="constrained")[1]
+_LEGEND_ROWS = 8
 
 
 def label_axes(ax: Any, display: Display) -> None:
-    """Calendar years and percent, where the model asks for them."""
-    if display.start_year is None:
+    """Dates, calendar years and percent, where the model asks for them."""
+    if display.start_date:
+        ax.xaxis.set_major_formatter(matplotlib.dates.ConciseDateFormatter(ax.xaxis.get_major_locator()))
+    elif display.start_year is None:
         ax.set_xlabel(display.time_unit.replace("$", r"\$") or "time")
     else:
         ax.set_xlabel("year")
@@ -45,33 +33,67 @@ def label_axes(ax: Any, display: Display) -> None:
         ax.yaxis.set_major_formatter(lambda share, _: f"{100 * share:.10g}%" if abs(share) > 1e-12 else "0%")
 
 
+def _chosen(variables: str | Sequence[str] | None, known: Sequence[str]) -> list[str]:
+    chosen = []
+    for pattern in [variables] if isinstance(variables, str) else variables or known:
+        matches = [name for name in known if fnmatch.fnmatchcase(name, str(pattern))]
+        if not matches:
+            check_choice(pattern, known, "variable")
+        chosen += matches
+    return chosen
+
+
+def _colours(names: Sequence[str], known: Sequence[str]) -> Sequence[Any]:
+    """A variable keeps its colour from plot to plot while the palette lasts; many groups get a gradient."""
+    if len(known) <= len(PALETTE):
+        return [colour(known.index(name)) for name in names]
+    return PALETTE if len(names) <= len(PALETTE) else sns.color_palette("viridis", len(names))
+
+
+def _draw(forecast: Any, names: Sequence[str], ax: Any, bands: list[Any], data: pd.DataFrame | None) -> None:
+    display = forecast.display
+    x = display.axis(forecast.times)
+    crowded = len(names) > len(PALETTE)
+    alpha = (0.1 if crowded else 0.25) / math.sqrt(len(bands))
+    for name, own in zip(names, _colours(names, forecast.variables)):
+        for band in bands:
+            ax.fill_between(x, *band[name].values, color=own, alpha=alpha, linewidth=0)
+        ax.plot(x, forecast.mean[name], color=own, label=display.label(name))
+        if data is not None and name in data:
+            when = display.axis(data.index.to_numpy())
+            ax.plot(when, data[name], "o", color=own, markeredgecolor="white", markersize=4 if crowded else 6)
+    label_axes(ax, display)
+    if crowded:
+        columns = math.ceil(len(names) / _LEGEND_ROWS)
+        ax.legend(ncols=columns, loc="upper left", bbox_to_anchor=(1, 1), fontsize="x-small", columnspacing=1)
+    else:
+        ax.legend()
+
+
 def plot_forecast(
     forecast: Any, variables: str | Sequence[str] | None, ax: Any, levels: Array, data: pd.DataFrame | None
 ) -> Any:
-    chosen = [variables] if isinstance(variables, str) else variables or forecast.variables
-    for name in chosen:
-        check_choice(name, forecast.variables, "variable")
-    ax, display = axes(ax), forecast.display
-    x = display.axis(forecast.times)
+    names = _chosen(variables, forecast.variables)
     bands = [forecast.quantile(tails(level)) for level in levels]
-    for name in chosen:
-        colour = PALETTE[forecast.variables.index(name) % len(PALETTE)]
-        for band in bands:
-            ax.fill_between(x, *band[name].values, color=colour, alpha=0.25 / len(bands) ** 0.5, linewidth=0)
-        ax.plot(x, forecast.mean[name], color=colour, label=display.label(name))
-        if data is not None and name in data:
-            ax.plot(display.axis(data.index.to_numpy()), data[name], "o", color=colour, mec="white", ms=6)
-    label_axes(ax, display)
-    ax.legend()
-    return ax
+    panels = [family for family in families(names).values() if len(family) > 1]
+    if ax is not None or len(names) <= len(PALETTE) or len(panels) < 2:
+        _draw(forecast, names, ax := axes(ax), bands, data)
+        return ax
+    if alone := [name for name in names if not any(name in panel for panel in panels)]:
+        panels.append(alone)
+    _, column = plt.subplots(len(panels), figsize=(8, 2 * len(panels)), sharex=True, layout="constrained")
+    for panel, own in zip(panels, column):
+        _draw(forecast, panel, own, bands, data)
+        own.label_outer()
+    return column[0]
 
 
 def plot_lines(lines: dict[str, Array], times: Array, display: Display, ax: Any, ylabel: str) -> Any:
     ax = axes(ax)
+    styles = ("-", "--", "-.", ":")
     for index, (name, values) in enumerate(lines.items()):
-        style = ("-", "--", "-.", ":")[index % 4]
-        ax.plot(display.axis(times), values, style, color=PALETTE[index % len(PALETTE)], label=name)
-    label_axes(ax, Display(display.time_unit, display.start_year))
+        ax.plot(display.axis(times), values, styles[index % len(styles)], color=colour(index), label=name)
+    label_axes(ax, Display(display.time_unit, display.start_year, start_date=display.start_date))
     ax.set_ylabel(ylabel)
     ax.legend()
     return ax

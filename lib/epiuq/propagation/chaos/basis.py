@@ -5,33 +5,36 @@ import itertools
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import linalg
 
 from epiuq.checks import Array, InputError, as_count
-from epiuq.distributions import Distribution, as_distributions, unit_points
+from epiuq.distributions import unit_points
 from epiuq.model.core import Model, check_model
 from epiuq.propagation.chaos.families import family
+from epiuq.random_inputs import Random, RandomInputs, as_random
 
 MAX_TERMS = 2000
 MAX_ORDER = 60
 MAX_DESIGN = 40_000_000  # points × terms
+_MAX_GRID = 20_000
+_SAMPLED_POINTS = 2**13
 
 
-def checked(model: Model, random: Any, order: Any) -> tuple[dict[str, Distribution], int]:
+def checked(model: Model, random: Random, order: int) -> tuple[RandomInputs, int]:
     """The arguments that all chaos methods share."""
     check_model(model)
-    random, order = as_distributions(random, model.inputs, "random"), as_count(order, "order")
-    if not random:
+    inputs = as_random(random, model.inputs)
+    order = as_count(order, "order")
+    if not inputs.names:
         raise InputError("random must name at least one parameter or state")
-    if (terms := math.comb(len(random) + order, order)) > MAX_TERMS or order > MAX_ORDER:
+    if (terms := math.comb(len(inputs.names) + order, order)) > MAX_TERMS or order > MAX_ORDER:
         raise InputError(
-            f"{len(random)} inputs at order {order} need {terms:,} terms; the limits are {MAX_TERMS:,} terms "
+            f"{len(inputs.names)} inputs at order {order} need {terms:,} terms; the limits are {MAX_TERMS:,} terms "
             f"and order {MAX_ORDER}. Lower the order, fix some inputs, or use monte_carlo with sampling='sobol'"
         )
-    return random, order
+    return inputs, order
 
 
 @dataclass(frozen=True)
@@ -43,22 +46,22 @@ class Design:
     projector: Array
 
 
+def _degrees(inputs: int, order: int) -> Array:
+    choices = (itertools.combinations_with_replacement(range(inputs), total) for total in range(order + 1))
+    return np.array([[chosen.count(d) for d in range(inputs)] for chosen in itertools.chain(*choices)])
+
+
 class Basis:
     """Orthonormal Ψ_i = Π_d ψ_d of degree degrees[i, d]. Ψ_0 = 1, and Ψ_d is linear in the d-th input."""
 
-    def __init__(
-        self, random: Mapping[str, Distribution], order: int, nodes: Mapping[str, int] | None = None
-    ) -> None:
+    def __init__(self, random: RandomInputs, order: int, nodes: Mapping[str, int] | None = None) -> None:
         """`nodes` asks for Gauss rules longer than order + 1."""
-        self.random, self.order = dict(random), order
-        self.families = [family(d, name, (nodes or {}).get(name, order + 1)) for name, d in random.items()]
-        self.degrees = np.array(
-            [
-                np.bincount(np.array(chosen, int), minlength=len(random))
-                for total in range(order + 1)
-                for chosen in itertools.combinations_with_replacement(range(len(random)), total)
-            ]
-        )
+        self.random = random
+        self.order = order
+        lengths = dict.fromkeys(random.names, order + 1) | dict(nodes or {})
+        self.families = [family(one, name, lengths[name]) for name, one in random.marginals.items()]
+        degrees = _degrees(len(random.names), order)
+        self.degrees = degrees[(degrees < [len(one.recurrence) for one in self.families]).all(axis=1)]
 
     def __len__(self) -> int:
         return len(self.degrees)
@@ -73,7 +76,7 @@ class Basis:
     def grid(self, counts: list[int]) -> Design:
         """The tensor product of Gauss rules."""
         nodes, weights = zip(*(one.gauss(count) for one, count in zip(self.families, counts)))
-        points = np.array(list(itertools.product(*nodes))).T
+        points = np.array([axis.ravel() for axis in np.meshgrid(*nodes, indexing="ij")])
         return Design("Gauss grid", points, (self.at(points) * functools.reduce(np.kron, weights)).T)
 
     def regression(self, count: int) -> Design:
@@ -86,9 +89,8 @@ class Basis:
         points = np.empty_like(uniforms)
         for d, one in enumerate(self.families):
             nodes, weights = one.gauss(self.order + 1)
-            chances = (one.values(nodes, self.order) ** 2 * weights).cumsum(axis=1)[
-                self.degrees[terms, d], :-1
-            ]
+            cumulative = (one.values(nodes, self.order) ** 2 * weights).cumsum(axis=1)
+            chances = cumulative[self.degrees[terms, d], :-1]
             points[d] = nodes[(uniforms[d, :, None] > chances).sum(axis=1)]
         values = self.at(points)
         weighted = values / np.einsum("tp,tp->p", values, values)
@@ -98,7 +100,46 @@ class Basis:
     @functools.cached_property
     def design(self) -> Design:
         """The Gauss grid while it is small, and otherwise regression."""
-        count, sampled = (self.order + 1) ** len(self.families), max(8 * len(self), 4096)
-        if count <= max(sampled, 20_000) and count * len(self) <= MAX_DESIGN:
+        count = (self.order + 1) ** len(self.families)
+        sampled = max(8 * len(self), 4096)
+        if count <= max(sampled, _MAX_GRID) and count * len(self) <= MAX_DESIGN:
             return self.grid([self.order + 1] * len(self.families))
         return self.regression(sampled)
+
+
+class SampledBasis(Basis):
+    """For dependent inputs: polynomials that are made orthonormal on a sample of them."""
+
+    def __init__(self, random: RandomInputs, order: int) -> None:
+        self.random = random
+        self.order = order
+        self.degrees = _degrees(len(random.names), order)
+        points = random.rows
+        if points is None or points.shape[1] > _MAX_GRID:
+            points = random.draw(_SAMPLED_POINTS, "sobol", np.random.default_rng(1))
+        if points.shape[1] < 2 * len(self):
+            raise InputError(
+                f"{points.shape[1]} draws cannot fix the {len(self)} terms of order {order}; use monte_carlo"
+            )
+        self._centre = points.mean(axis=1, keepdims=True)
+        self._scale = points.std(axis=1, keepdims=True) + 1e-300
+        products = self._products(points)
+        self._means = products[1:].mean(axis=1, keepdims=True)
+        # Inputs that are tied together, as shares that sum to one are, make some polynomials the same.
+        axes, sizes, _ = linalg.svd((products[1:] - self._means) / math.sqrt(points.shape[1]), False)
+        distinct = sizes > 1e-7 * sizes[0]
+        self._rotation = np.divide(axes, sizes, out=np.zeros_like(axes), where=distinct).T
+        self.design = Design("sampled inputs", points, self.at(points).T / points.shape[1])
+
+    def _products(self, points: Array) -> Array:
+        standard = (points - self._centre) / self._scale
+        hermite = np.polynomial.hermite_e.hermevander(standard, self.order)
+        return math.prod(own[:, degrees].T for own, degrees in zip(hermite, self.degrees.T))  # type: ignore[return-value]
+
+    def at(self, points: Array) -> Array:
+        products = self._products(points)
+        return np.vstack([products[:1], self._rotation @ (products[1:] - self._means)])
+
+
+def basis_for(random: RandomInputs, order: int, nodes: Mapping[str, int] | None = None) -> Basis:
+    return SampledBasis(random, order) if random.dependent else Basis(random, order, nodes)

@@ -8,10 +8,12 @@ import pandas as pd
 import xarray as xr
 
 from epiuq.checks import Array, InputError, check_choice, check_memory, listed, warn
+from epiuq.compiled.formula import Formula
 from epiuq.compiled.ode import dynamics
-from epiuq.distributions import draw
+from epiuq.compiled.program import Program
 from epiuq.model.core import Model
 from epiuq.propagation.chaos.basis import Basis
+from epiuq.propagation.deterministic import warn_of_negative_states
 from epiuq.results.forecast import Forecast
 
 RTOL = 1e-9
@@ -20,45 +22,63 @@ QUANTILE_POINTS = 2**14
 TOLERATED_ERROR = 0.1  # of the standard deviation, which is 1% of the variance
 
 
+def inputs_at(model: Model, basis: Basis, points: Array) -> Array:
+    return model.input_values(dict(zip(basis.random.names, points)))
+
+
 def solve_at(model: Model, times: Array, basis: Basis, points: Array) -> Array:
     """True solutions, shaped (time, variable, point)."""
-    check_memory(
-        24 * len(times) * len(model.variables) * points.shape[1], "this expansion", "ask for fewer times"
-    )
-    inputs = model.input_values(dict(zip(basis.random, points)))
-    return dynamics(model.system(basis.random)).solve(times, inputs, RTOL)
+    size = 24 * len(times) * len(model.variables) * points.shape[1]
+    check_memory(size, "this expansion", "ask for fewer times")
+    return dynamics(model.system(basis.random.names)).solve(times, inputs_at(model, basis, points), RTOL)
 
 
 def sobol_points(basis: Basis, count: int) -> Array:
-    return draw(basis.random, count, "sobol", np.random.default_rng(0))
+    return basis.random.draw(count, "sobol", np.random.default_rng(0))
+
+
+def _resolution(model: Model, times: Array, basis: Basis, mean: Array) -> Array:
+    """What each variable cannot be told from a constant by. An output inherits its terms' errors."""
+    solver = dynamics(model.system(basis.random.names))
+    resolution = 10 * RTOL * np.abs(mean)
+    if model.outputs:
+        inputs = inputs_at(model, basis, basis.design.points.mean(axis=1, keepdims=True))
+        program = Program()
+        rows = program.rows("state", solver.size), program.rows("input", len(inputs))
+        gross = Formula(program, solver.outputs.gross(program.apply("scalar", detail=0), *rows))
+        resolution[:, solver.size :] += 1e-14 * np.nan_to_num(gross(times, mean.T, inputs).T, posinf=0)
+    return resolution
 
 
 class ChaosForecast(Forecast):
-    """A Forecast from x(t, θ) ≈ Σ x_i(t) Ψ_i(θ), in an orthonormal basis.
+    """A `Forecast` from x(t, θ) ≈ Σ x_i(t) Ψ_i(θ), in an orthonormal basis.
 
-    `.coefficients` holds the x_i, and `.terms` each Ψ_i's degree in each input. `.truncation_error` is the
-    root mean square distance from true solutions at 256 quasi-random inputs, and `.converged` says that
-    it stays under a tenth of the standard deviation. Quantiles come from 16,384 values of the expansion.
+    Its quantiles come from 16,384 values of the expansion.
+
+    Attributes
+    ----------
+    inputs : tuple of str
+        The random inputs θ.
+    converged : bool
+        Whether `truncation_error` stays under a tenth of the standard deviation.
+
+    Examples
+    --------
+    >>> eq.galerkin(sir, [3], {"beta": stats.uniform(1.5, 0.4)}).converged
+    True
     """
 
     def __init__(self, method: str, model: Model, times: Array, basis: Basis, coefficients: Array) -> None:
-        """`coefficients` is shaped (time, variable, term)."""
-        self._basis, self._coefficients, self.inputs = basis, coefficients, tuple(basis.random)
-        mean, std = coefficients[..., 0], np.sqrt((coefficients[..., 1:] ** 2).sum(axis=2))
-        # An output that is a difference of states carries their rounding error.
-        sizes = np.fmax.reduce(np.abs(mean) + std, axis=0)
-        sizes[len(model.states) :] += sizes[: len(model.states)].max() / 100
-        self._resolution = 10 * RTOL * np.abs(mean) + 1e-13 * sizes
+        self._basis = basis
+        self._coefficients = coefficients  # shaped (time, variable, term)
+        self.inputs = basis.random.names
+        mean = coefficients[..., 0]
+        std = np.hypot.reduce(coefficients[..., 1:], axis=2, initial=0)  # squares would underflow in a trough
+        self._resolution = _resolution(model, times, basis, mean)
         constant = std <= self._resolution
         coefficients[constant, 1:] = std[constant] = 0
-        super().__init__(
-            f"{method}, order {basis.order}, {len(basis)} terms",
-            times,
-            model.variables,
-            mean,
-            std,
-            model.display,
-        )
+        title = f"{method}, order {basis.order}, {len(basis)} terms"
+        super().__init__(title, times, model.variables, mean, std, model.display)
         if model.noise:
             warn(
                 "the model's noise is left out; use monte_carlo to include it, or pass model.without_noise()"
@@ -70,11 +90,13 @@ class ChaosForecast(Forecast):
         points = sobol_points(self._basis, CHECK_POINTS)
         exact = solve_at(model, self.times, self._basis, points)
         error = np.sqrt(((self._coefficients @ self._basis.at(points) - exact) ** 2).mean(axis=2))
-        self.truncation_error = self._label(error)
+        self._error = error
+        warn_of_negative_states(model, self.times, exact)
         # While a variable has hardly begun to vary, a small error is no failure.
         spread = exact.std(axis=2)
         spread = np.fmax(spread, 0.05 * np.fmax.reduce(spread, axis=0)) + 1000 * self._resolution
-        rough, unchecked = ~(error <= TOLERATED_ERROR * spread), self._std > 2 * spread
+        rough = ~(error <= TOLERATED_ERROR * spread)
+        unchecked = self._std > 2 * spread
         self.converged = not (rough.any() or unchecked.any())
         if self.converged:
             return
@@ -91,12 +113,24 @@ class ChaosForecast(Forecast):
         )
 
     @property
+    def truncation_error(self) -> xr.Dataset:
+        """The root mean square distance from true solutions, at 256 quasi-random inputs."""
+        return self._label(self._error)
+
+    @property
     def coefficients(self) -> xr.Dataset:
+        """The x_i, over `term` and `time`."""
         return self._label(np.moveaxis(self._coefficients, 2, 0), term=np.arange(len(self._basis)))
 
     @property
     def terms(self) -> pd.DataFrame:
+        """Each Ψ_i's degree in each input."""
+        self._check_independent("a term has no degree in each")
         return pd.DataFrame(self._basis.degrees, columns=list(self.inputs)).rename_axis("term")
+
+    def _check_independent(self, consequence: str) -> None:
+        if dependent := self._basis.random.dependent:
+            raise InputError(f"{listed(dependent)} are drawn together and may be dependent, so {consequence}")
 
     @functools.cached_property
     def _sampled_basis(self) -> Array:
@@ -108,17 +142,37 @@ class ChaosForecast(Forecast):
         )
 
     def sobol(self, kind: str = "first") -> xr.Dataset:
-        """Shares of the variance over `time` and `input`; NaN where there is no variance.
+        """Return the shares of the variance that each input causes.
 
-        "first" is an input's share alone, and "total" includes its interactions. "interaction" gives the
-        share of each group of inputs, labelled as "beta:gamma"; with "first", these sum to one.
+        Parameters
+        ----------
+        kind : {"first", "total", "interaction"}
+            "first" is an input's share alone, and "total" includes its interactions. "interaction" gives the
+            share of each group of inputs, labelled as "beta:gamma"; with "first", these sum to one.
 
+        Returns
+        -------
+        xarray.Dataset
+            Over `time` and `input`; NaN where there is no variance.
+
+        Raises
+        ------
+        InputError
+            If the inputs are dependent: their shares then overlap, and have no unique meaning.
+
+        Examples
+        --------
         >>> random = {"beta": stats.uniform(1.5, 0.4), "gamma": stats.uniform(0.4, 0.2)}
         >>> eq.galerkin(sir, [3], random).sobol("total")["I"].values.round(2)
         array([[0.79, 0.23]])
         """
         check_choice(kind, ("first", "total", "interaction"), "kind of Sobol index")
-        involved, names = self._basis.degrees > 0, list(self.inputs)
+        self._check_independent(
+            "their shares of the variance overlap, and Sobol indices have no unique meaning; "
+            "give each a distribution of its own"
+        )
+        involved = self._basis.degrees > 0
+        names = list(self.inputs)
         if kind == "interaction":
             if len(names) < 2 or self._basis.order < 2:
                 raise InputError("interactions need at least two inputs and order 2")
@@ -128,11 +182,26 @@ class ChaosForecast(Forecast):
         else:
             members = involved & (involved.sum(axis=1, keepdims=True) == 1) if kind == "first" else involved
         with np.errstate(all="ignore"):
-            shares = self._coefficients**2 @ members / self._std[..., None] ** 2
-        return self._label(np.moveaxis(shares, 2, 0), input=names).transpose("time", "input")
+            shares = (self._coefficients / self._std[..., None]) ** 2 @ members
+        return self._label(np.moveaxis(shares, 2, 0), input=names).transpose("time", ...)
 
     def plot_sobol(self, variable: str, ax: Any = None, *, kind: str = "first") -> Any:
-        """Draw one variable's Sobol indices over time, and return the axes."""
+        """Draw one variable's Sobol indices over time.
+
+        Parameters
+        ----------
+        variable : str
+            A state, count or output.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw; by default, in a new figure.
+        kind : {"first", "total", "interaction"}
+            As for `sobol`.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes.
+        """
         from epiuq.results.plots import plot_lines  # matplotlib loads only when something is drawn
 
         check_choice(variable, self.variables, "variable")

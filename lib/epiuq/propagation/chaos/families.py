@@ -3,23 +3,25 @@
 import functools
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import sympy as sp
 from scipy import linalg
 
 from epiuq.checks import Array, InputError
-from epiuq.distributions import Distribution, at_normal_scores
+from epiuq.distributions import Distribution, at_normal_scores, is_discrete
 
 Recurrence = tuple[tuple[Any, Any], ...]
+_MAX_VALUES = 2_000_000  # of a discrete distribution
 
 
 @dataclass(frozen=True)
 class Family:
     """For an input θ = loc + scale ξ: monic π_{k+1} = (ξ − a_k) π_k − b_k π_{k−1}, with b_0 = 1.
 
-    `recurrence` holds (a_k, b_k), as exact rationals for the classical families.
+    `recurrence` holds (a_k, b_k), as exact rationals for the classical families. A distribution on n values
+    has only n polynomials; those of higher degree are zero.
     """
 
     loc: float
@@ -43,18 +45,17 @@ class Family:
     def _standard_values(self, xi: Array, degree: int) -> Array:
         a, root_b = self._jacobi_matrix
         rows = [np.zeros_like(xi), np.ones_like(xi)]
-        for k in range(degree):
+        for k in range(min(degree, len(a) - 1)):
             rows.append(((xi - a[k]) * rows[-1] - root_b[k] * rows[-2]) / root_b[k + 1])
-        return np.array(rows[1:])
+        return np.array(rows[1:] + rows[:1] * (degree + 1 - len(a)))
 
     def gauss(self, count: int) -> tuple[Array, Array]:
         """Nodes and weights exact to degree 2 count − 1. Christoffel's formula keeps tiny weights accurate."""
         a, root_b = self._jacobi_matrix
         nodes = linalg.eigvalsh_tridiagonal(a[:count], root_b[1:count])
         with np.errstate(over="ignore"):
-            return self.loc + self.scale * nodes, 1 / (self._standard_values(nodes, count - 1) ** 2).sum(
-                axis=0
-            )
+            weights = 1 / (self._standard_values(nodes, count - 1) ** 2).sum(axis=0)
+        return self.loc + self.scale * nodes, weights
 
 
 def _jacobi(p: Any, q: Any, k: int) -> tuple[Any, Any]:
@@ -83,9 +84,20 @@ def _classical(kind: str, shapes: tuple[float, ...], count: int) -> Recurrence:
     return tuple(tuple(map(sp.S, _CLASSICAL[kind](*exact, k))) for k in range(count))
 
 
-def _stieltjes(distribution: Distribution, name: str, count: int) -> Family:
-    """Lanczos' form of Stieltjes' procedure, on quantiles that reach far into both tails."""
-    u = np.linspace(-3.2, 3.2, 3001)
+class _Measure(NamedTuple):
+    """A distribution as weights on the standardised points ξ."""
+
+    loc: float
+    scale: float
+    xi: Array
+    root_weights: Array
+    rim: Array  # the points at which a tail was cut off
+
+
+def _on_quantiles(distribution: Distribution) -> _Measure:
+    """Quantiles that reach far into both tails; less far if those end anyway."""
+    reach = 1.75 if np.isfinite(distribution.support()).all() else 3.2
+    u = np.linspace(-reach, reach, 3001)
     scores = 3 * np.sinh(u)
     lower, median, upper = distribution.ppf([0.25, 0.5, 0.75])
     with np.errstate(all="ignore"):
@@ -93,14 +105,40 @@ def _stieltjes(distribution: Distribution, name: str, count: int) -> Family:
         # Far out, some of scipy's quantiles overflow or stop rising.
         broken = np.flatnonzero(~((np.diff(xi) > -1e-6) & (np.abs(xi[1:]) + np.abs(xi[:-1]) < 1e100)))
     middle = len(u) // 2
-    kept = slice(
-        broken[broken < middle].max(initial=-1) + 1, broken[broken >= middle].min(initial=len(u)) + 1
-    )
-    xi, root_weights = xi[kept], np.sqrt(np.cosh(u[kept])) * np.exp(-(scores[kept] ** 2) / 4)
-    vectors, recurrence, b = [root_weights / linalg.norm(root_weights)], [], 1.0
-    for _ in range(count):
-        rim = np.r_[:10, -10:0]
-        if not (vectors[-1][rim] ** 2 * (1 + np.abs(xi[rim]))).sum() < 1e-6:
+    first = broken[broken < middle].max(initial=-1) + 1
+    kept = slice(first, broken[broken >= middle].min(initial=len(u)) + 1)
+    root_weights = np.sqrt(np.cosh(u[kept])) * np.exp(-(scores[kept] ** 2) / 4)
+    return _Measure(float(median), float(upper - lower), xi[kept], root_weights, rim=np.r_[:10, -10:0])
+
+
+def _on_values(distribution: Distribution, name: str) -> _Measure:
+    """A discrete distribution's own values, out to a hundred standard deviations."""
+    median = float(distribution.ppf(0.5))
+    if not 0 < (std := float(distribution.std())) < _MAX_VALUES / 200:
+        raise InputError(
+            f"{name} has the standard deviation {std:g}, which a discrete basis cannot have; use monte_carlo"
+        )
+    if hasattr(getattr(distribution, "dist", None), "xk"):
+        values = distribution.dist.xk + (distribution.support()[0] - distribution.dist.xk[0])
+    else:
+        values = median + np.arange(-round(100 * std) - 100, round(100 * std) + 101)
+    weights = distribution.pmf(values)
+    is_cut = np.isin(values, values[[0, -1]]) & ~np.isin(values, distribution.support())
+    possible = weights > 0
+    xi = (values[possible] - median) / std
+    return _Measure(median, std, xi, np.sqrt(weights[possible]), rim=np.flatnonzero(is_cut[possible]))
+
+
+def _stieltjes(measure: _Measure, name: str, count: int) -> Family:
+    """Lanczos' form of Stieltjes' procedure."""
+    xi = measure.xi
+    following = measure.root_weights / linalg.norm(measure.root_weights)
+    vectors: list[Array] = []
+    recurrence = []
+    for _ in range(min(count, len(xi))):
+        b = float(following @ following)
+        vectors.append(following / math.sqrt(b))
+        if not (vectors[-1] ** 2 * (1 + np.abs(xi)))[measure.rim].sum() < 1e-6:
             raise InputError(
                 f"the tails of {name} are too heavy: this order needs {2 * count - 1} finite moments. "
                 f"Lower the order, truncate the distribution or use monte_carlo"
@@ -109,16 +147,16 @@ def _stieltjes(distribution: Distribution, name: str, count: int) -> Family:
         recurrence.append((float(following @ vectors[-1]), b))
         for _ in range(2):  # the second pass removes the first one's rounding error
             following -= (np.array(vectors) @ following) @ vectors
-        b = float(following @ following)
-        vectors.append(following / math.sqrt(b))
-    return Family(float(median), float(upper - lower), tuple(recurrence))
+    return Family(measure.loc, measure.scale, tuple(recurrence))
 
 
 def family(distribution: Distribution, name: str, count: int) -> Family:
     """The family of a distribution, with enough of its recurrence for `count` Gauss nodes."""
     kind = getattr(getattr(distribution, "dist", None), "name", None)
+    if is_discrete(distribution):
+        return _stieltjes(_on_values(distribution, name), name, count)
     if kind not in _CLASSICAL:
-        return _stieltjes(distribution, name, count)
+        return _stieltjes(_on_quantiles(distribution), name, count)
     keys = [*(distribution.dist.shapes or "").replace(",", " ").split(), "loc", "scale"]
     given = {"loc": 0, "scale": 1} | dict(zip(keys, distribution.args)) | distribution.kwds
     *shapes, loc, scale = (float(given[key]) for key in keys)

@@ -2,7 +2,6 @@
 
 import functools
 import math
-from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,19 +10,21 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from epiuq.checks import Array, InputError, as_times, check_memory, keeps_warnings
-from epiuq.compiled import stiff
 from epiuq.compiled.formula import formula
+from epiuq.compiled.large import LargeSystem, Rate, troughs
 from epiuq.compiled.ode import dynamics
-from epiuq.distributions import Distribution
+from epiuq.compiled.stops import all_stops
+from epiuq.compiled.windows import sum_windows, window_grid
 from epiuq.model.core import Model
 from epiuq.model.polynomial import Powers, polynomial_drift
 from epiuq.model.system import System
-from epiuq.propagation.chaos.basis import MAX_DESIGN, Basis, checked
-from epiuq.propagation.chaos.expansion import RTOL, ChaosForecast, solve_at
+from epiuq.propagation.chaos.basis import MAX_DESIGN, Basis, Design, basis_for, checked
+from epiuq.propagation.chaos.expansion import RTOL, ChaosForecast, inputs_at, solve_at
 from epiuq.propagation.chaos.products import TooManyProducts, join, nodes_needed, product_table
+from epiuq.random_inputs import Random
 
-Rate = Callable[[float, Array], Array]
 _SMALL_GRID = 1000
+_SCOUTING_TIMES = 129
 
 
 @dataclass(frozen=True)
@@ -52,19 +53,21 @@ def _terms(system: System, symbols: tuple[sp.Symbol, ...]) -> Terms:
     return Terms(monomials, sp.ImmutableMatrix([[rate.get(powers, 0) for powers in found] for rate in drift]))
 
 
-def prepare(model: Model, random: Mapping[str, Distribution], order: int) -> tuple[Terms, Basis]:
-    random, order = checked(model, random, order)
-    system = model.system(random)
-    terms = _terms(system, tuple(system.inputs[model.inputs.index(name)] for name in random))
-    return terms, Basis(random, order, dict(zip(random, terms.nodes(order))))
+def prepare(model: Model, random: Random, order: int) -> tuple[Terms, Basis]:
+    inputs, order = checked(model, random, order)
+    system = model.system(inputs.names)
+    terms = _terms(system, tuple(system.inputs[model.inputs.index(name)] for name in inputs.names))
+    return terms, basis_for(inputs, order, dict(zip(inputs.names, terms.nodes(order))))
 
 
 def by_tensors(model: Model, terms: Terms, basis: Basis) -> Rate:
     """x_l' = Σ weights E[θ^a Ψ_i ⋯ Ψ_j Ψ_l] x_i ⋯ x_j, as one sparse matrix on products of coefficients."""
-    size, width = len(basis), max(1, *(len(states) for states, _ in terms.monomials))
+    size = len(basis)
+    width = max(1, *(len(states) for states, _ in terms.monomials))
     table = functools.cache(lambda d, *shape: product_table(basis.families[d], basis.order, *shape))
     tensor = functools.cache(lambda powers, n: join(basis, [table(d, a, n) for d, a in enumerate(powers)]))
-    blocks, factors = [], []
+    blocks = []
+    factors = []
     for states, powers in terms.monomials:
         indices, values = tensor(powers, len(states) + 1)
         keys = indices[:, 1:] @ size ** np.arange(len(states))
@@ -73,8 +76,10 @@ def by_tensors(model: Model, terms: Terms, basis: Basis) -> Rate:
         # Index -1 reads the 1 that follows the coefficients.
         factors.append(np.full((width, len(first)), -1))
         factors[-1][: len(states)] = (indices[first, 1:] + size * np.array(states, int)).T
-    matrix, picks = sparse.block_diag(blocks, "csr"), np.concatenate(factors, axis=1)
-    system, fixed = model.system(basis.random), model.input_values()[:, 0]
+    matrix = sparse.block_diag(blocks, "csr")
+    picks = np.concatenate(factors, axis=1)
+    system = model.system(basis.random.names)
+    fixed = model.input_values()[:, 0]
     weights = formula(tuple(terms.weights), (), system.inputs)
     weights_at = functools.lru_cache(1)(lambda t: weights(t, (), fixed).reshape(terms.weights.shape))
     timed = system.depends_on_time
@@ -86,33 +91,88 @@ def by_tensors(model: Model, terms: Terms, basis: Basis) -> Rate:
     return rate
 
 
-def by_quadrature(model: Model, terms: Terms, basis: Basis) -> Rate:
+def by_quadrature(model: Model, basis: Basis, design: Design) -> Rate:
     """The same projection on a Gauss grid that is exact for it, which suits few inputs at high order."""
-    grid, drift = basis.grid(terms.nodes(basis.order)), dynamics(model.system(basis.random)).drift
-    values, inputs = basis.at(grid.points), model.input_values(dict(zip(basis.random, grid.points)))
-    return lambda t, x: (drift(t, x.reshape(-1, len(basis)) @ values, inputs) @ grid.projector).ravel()
+    drift = dynamics(model.system(basis.random.names)).drift
+    values = basis.at(design.points)
+    inputs = inputs_at(model, basis, design.points)
+    return lambda t, x: (drift(t, x.reshape(-1, len(basis)) @ values, inputs) @ design.projector).ravel()
 
 
 def _rate(model: Model, terms: Terms, basis: Basis) -> Rate:
-    points = math.prod(terms.nodes(basis.order))
-    if points > _SMALL_GRID:
+    if basis.random.dependent:
+        return by_quadrature(model, basis, basis.design)
+    nodes = terms.nodes(basis.order)
+    if math.prod(nodes) > _SMALL_GRID:
         try:
             return by_tensors(model, terms, basis)
         except TooManyProducts:
-            if points * len(basis) > MAX_DESIGN / 4:
+            if math.prod(nodes) * len(basis) > MAX_DESIGN / 4:
                 raise
-    return by_quadrature(model, terms, basis)
+    return by_quadrature(model, basis, basis.grid(nodes))
+
+
+def _coefficients(model: Model, times: Array, terms: Terms, basis: Basis) -> Array:
+    """Of the states and counts, shaped (time, state, term)."""
+    solver = dynamics(model.system(basis.random.names))
+    design = basis.design
+    start = solver.start(inputs_at(model, basis, design.points)) @ design.projector
+    centre = design.points @ design.projector[:, :1]
+    scouted = np.union1d(times, np.linspace(0, times[-1], _SCOUTING_TIMES))
+    central = np.abs(solve_at(model, scouted, basis, centre))[:, : solver.size, 0]
+    sizes = np.fmax(np.fmax.reduce(central, axis=0), np.abs(start).max(axis=1))
+    least = np.full(start.shape, np.inf)
+    least[:, 0] = troughs(central)
+    system = LargeSystem(
+        rate=_rate(model, terms, basis),
+        start=start.ravel(),
+        stops=all_stops(solver, inputs_at(model, basis, centre)[:, 0], times[-1]),
+        sizes=np.repeat(np.where(sizes > 0, sizes, sizes.max() or 1), len(basis)),
+        least=least.ravel(),
+        counts=np.flatnonzero(np.repeat(solver.counts, len(basis))),
+    )
+    grid = window_grid(times, solver.windows)
+    pieces = system.solve(grid, RTOL / 10).reshape(len(grid), *start.shape)
+    return sum_windows(pieces, grid, times, solver.windows)
 
 
 @keeps_warnings
-def galerkin(
-    model: Model, times: ArrayLike, random: Mapping[str, Distribution], order: int = 3
-) -> ChaosForecast:
-    """Polynomial chaos from the coupled equations x_l' = E[f(t, Σ x_i Ψ_i, θ) Ψ_l], up to total degree `order`.
+def galerkin(model: Model, times: ArrayLike, random: Random, order: int = 3) -> ChaosForecast:
+    """Expand the solution in polynomials of its random inputs, by projecting the equations onto them.
 
-    The drift must be polynomial in the states and in the `random` inputs, which are independent.
-    `galerkin_system` shows the equations.
+    Parameters
+    ----------
+    model : Model
+        Its drift must be polynomial in the states and the random inputs. Noise is left out, with a warning.
+    times : array_like
+        Increasing times at which to report.
+    random : mapping, pandas.DataFrame or Posterior
+        As for `monte_carlo`. Sobol indices need independent inputs.
+    order : int
+        The highest total degree.
 
+    Returns
+    -------
+    ChaosForecast
+        The expansion, with its moments and Sobol indices.
+
+    Raises
+    ------
+    InputError
+        If the drift is not polynomial; `collocation` takes any model.
+
+    Warns
+    -----
+    TrustWarning
+        If the expansion is further from true solutions than a tenth of their standard deviation.
+
+    Notes
+    -----
+    The coefficients obey x_l' = E[f(t, Σ x_i Ψ_i, θ) Ψ_l] (Xiu and Karniadakis, 2002). `galerkin_system`
+    shows these equations.
+
+    Examples
+    --------
     >>> decay = eq.Model({"x": "-k*x"}, {"k": 1}, {"x": 1})
     >>> round(eq.galerkin(decay, [1], {"k": stats.uniform(0, 1)}).mean["x"].item(), 8)  # 1 - 1/e
     0.63212056
@@ -120,33 +180,18 @@ def galerkin(
     times = as_times(times)
     terms, basis = prepare(model, random, order)
     check_memory(32 * len(times) * len(model.variables) * len(basis), "this expansion", "ask for fewer times")
-    solver, design = dynamics(model.system(random)), basis.design
-    inputs = model.input_values(dict(zip(random, design.points)))
-    means = np.array([[one.mean_and_std[0]] for one in basis.families])
     with np.errstate(all="ignore"):
-        start = solver.start(inputs) @ design.projector
-        central = np.abs(solve_at(model, np.linspace(0, times[-1], 33), basis, means))[:, : len(start), 0]
-        sizes = np.fmax(np.fmax.reduce(central, axis=0), np.abs(start).max(axis=1))
-        sizes = np.repeat(np.where(sizes > 0, sizes, sizes.max() or 1), len(basis))
-        solved = stiff.integrate(
-            _rate(model, terms, basis),
-            start.ravel(),
-            np.append(0.0, times),
-            solver.switches(0.0, (), inputs[:, 0]),
-            sizes,
-            rtol=RTOL / 10,
-            atol=1e-13 * sizes,
-            max_step=solver.longest_step(times[-1]) or np.inf,
-        ).reshape(len(times), *start.shape)
+        solved = _coefficients(model, times, terms, basis)
         if (lost := ~np.isfinite(solved).all(axis=(1, 2))).any():
             raise InputError(
                 f"the Galerkin system blows up or becomes NaN by t = {times[lost][0]:g}; "
                 f"narrow the distributions, or use collocation or monte_carlo"
             )
         if model.outputs:
+            outputs = dynamics(model.system(basis.random.names)).outputs
+            design = basis.design
             values = basis.at(design.points)
-            outputs = [
-                solver.outputs(t, x @ values, inputs) @ design.projector for t, x in zip(times, solved)
-            ]
-            solved = np.concatenate([solved, outputs], axis=1)
+            inputs = inputs_at(model, basis, design.points)
+            projected = [outputs(t, x @ values, inputs) @ design.projector for t, x in zip(times, solved)]
+            solved = np.concatenate([solved, projected], axis=1)
         return ChaosForecast("Galerkin chaos", model, times, basis, solved)

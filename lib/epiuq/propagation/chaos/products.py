@@ -33,7 +33,8 @@ def product_table(one: Family, order: int, power: int, factors: int) -> Array:
     terms = weights * nodes**power
     for _ in range(factors - 1):
         terms = terms[..., None, :] * values
-    table, size = terms @ values.T, np.abs(terms) @ np.abs(values.T)
+    table = terms @ values.T
+    size = np.abs(terms) @ np.abs(values.T)
     return np.where(np.abs(table) > 1e-13 * size, table, 0.0)
 
 
@@ -43,16 +44,16 @@ def join(basis: Basis, tables: Sequence[Array], limit: int = MAX_ENTRIES) -> tup
     Each factor walks down the tree of the basis' degrees an input at a time, and a branch that leaves
     the basis ends there, so the dense tensor is never formed.
     """
-    places, values = np.zeros((1, tables[0].ndim), int), np.ones(1)
+    places = np.zeros((1, tables[0].ndim), int)
+    values = np.ones(1)
     prefixes = np.zeros(len(basis), int)
     for table, degrees in zip(tables, basis.degrees.T):
         child = np.full((len(basis), basis.order + 1), -1)
-        parents, prefixes = (
-            prefixes,
-            np.unique(prefixes * (basis.order + 1) + degrees, return_inverse=True)[1],
-        )
+        parents = prefixes
+        _, prefixes = np.unique(parents * (basis.order + 1) + degrees, return_inverse=True)
         child[parents, degrees] = prefixes
-        entries, parts = np.argwhere(table), []
+        entries = np.argwhere(table)
+        parts = []
         batch = max(1, 2**20 // len(entries))
         for first in range(0, len(places), batch):
             reached = child[places[first : first + batch, None], entries]

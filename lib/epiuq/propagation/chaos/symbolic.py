@@ -2,15 +2,13 @@
 
 import functools
 import math
-from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import sympy as sp
 
-from epiuq.checks import InputError
-from epiuq.distributions import Distribution
+from epiuq.checks import InputError, listed
 from epiuq.model.algebra import TIME
 from epiuq.model.core import Model
 from epiuq.model.typeset import Equations
@@ -18,6 +16,7 @@ from epiuq.propagation.chaos.basis import Basis
 from epiuq.propagation.chaos.families import Recurrence
 from epiuq.propagation.chaos.galerkin import Terms, prepare
 from epiuq.propagation.chaos.products import join, product_table
+from epiuq.random_inputs import Random
 
 MAX_SHOWN_PRODUCTS = 50_000
 _XI = sp.Symbol("xi")
@@ -34,7 +33,8 @@ class inner(sp.Function):
 @functools.lru_cache(maxsize=64)
 def _monic(recurrence: Recurrence) -> tuple[list[sp.Poly], list[sp.Rational]]:
     """The monic polynomials, and the squares of their norms."""
-    polynomials, norms = [sp.Poly(0, _XI), sp.Poly(1, _XI)], [sp.S.One]
+    polynomials = [sp.Poly(0, _XI), sp.Poly(1, _XI)]
+    norms = [sp.S.One]
     for a, b in recurrence:
         polynomials.append(polynomials[-1] * sp.Poly(_XI - sp.Rational(a)) - polynomials[-2] * sp.Rational(b))
         norms.append(norms[-1] * sp.Rational(b))
@@ -58,11 +58,21 @@ def _over_norm(value: sp.Expr, square: sp.Expr, recurrence: Recurrence) -> sp.Ex
 
 
 class GalerkinSystem(Equations):
-    """One equation for each coefficient x_l(t) of each state, as sympy equations.
+    """One sympy equation for each coefficient x_l(t) of each state.
 
-    `.indexed` has the same system in a line for each state, with sums over inner products. `.basis` has
-    the orthonormal Ψ_i, in standardised inputs ξ. An input is θ_0 + θ_d Ψ_d, and `.values` gives those
-    numbers and the fixed parameters'.
+    Attributes
+    ----------
+    indexed : tuple of sympy.Eq
+        The same system in a line for each state, with sums over inner products.
+    basis : tuple of sympy.Eq
+        The orthonormal Ψ_i, in standardised inputs ξ.
+    values : dict
+        An input is θ_0 + θ_d Ψ_d. This gives those numbers, and the fixed parameters'.
+
+    Examples
+    --------
+    >>> len(eq.galerkin_system(sir, {"beta": stats.uniform(1.5, 0.4)}, order=2).basis)
+    3
     """
 
     indexed: Equations
@@ -72,18 +82,25 @@ class GalerkinSystem(Equations):
 
 def _input_coefficients(basis: Basis) -> list[tuple[sp.Indexed, sp.Indexed]]:
     return [
-        (sp.IndexedBase(name)[0], sp.IndexedBase(name)[d]) for d, name in enumerate(basis.random, start=1)
+        (sp.IndexedBase(name)[0], sp.IndexedBase(name)[d])
+        for d, name in enumerate(basis.random.names, start=1)
     ]
 
 
+def _rows(model: Model) -> tuple[str, ...]:
+    """A count's equation is that of its running total."""
+    return (*model.states, *model.counts)
+
+
 def _explicit(model: Model, terms: Terms, basis: Basis) -> list[sp.Eq]:
-    x = [[sp.Function(f"{state}_{i}")(TIME) for i in range(len(basis))] for state in model.states]
+    x = [[sp.Function(f"{state}_{i}")(TIME) for i in range(len(basis))] for state in _rows(model)]
     # Which products vanish must not depend on an input's mean being zero.
     generic = [replace(one, loc=math.e, scale=1.0) for one in basis.families]
 
     @functools.cache
     def along(d: int, power: int, degrees: tuple[int, ...]) -> sp.Expr:
-        (mean, std), recurrence = _input_coefficients(basis)[d], basis.families[d].recurrence
+        mean, std = _input_coefficients(basis)[d]
+        recurrence = basis.families[d].recurrence
         return sum(
             math.comb(power, m)
             * mean ** (power - m)
@@ -109,9 +126,10 @@ def _explicit(model: Model, terms: Terms, basis: Basis) -> list[sp.Eq]:
 
 
 def _indexed(model: Model, terms: Terms, basis: Basis) -> Equations:
-    last, sums = sp.Symbol("L"), []
+    last = sp.Symbol("L")
+    sums = []
     for states, powers in terms.monomials:
-        names = [*np.repeat(list(basis.random), powers).tolist(), *(model.states[state] for state in states)]
+        names = [*np.repeat(basis.random.names, powers).tolist(), *(_rows(model)[state] for state in states)]
         indices = sp.symbols("i:k" if len(names) <= 3 else f"i1:{len(names) + 1}")[: len(names)]
         factors = [sp.IndexedBase(name)[i] for name, i in zip(names, indices)]
         term = sp.Mul(*factors) * inner(sp.Mul(*(_PSI[i] for i in indices)), _PSI[last])
@@ -122,7 +140,7 @@ def _indexed(model: Model, terms: Terms, basis: Basis) -> Equations:
             rate,
             evaluate=False,
         )
-        for state, rate in zip(model.states, terms.weights * sp.Matrix(sums))
+        for state, rate in zip(_rows(model), terms.weights * sp.Matrix(sums))
     )
 
 
@@ -134,20 +152,36 @@ def _polynomials(basis: Basis) -> Equations:
 
     recurrences = [one.recurrence for one in basis.families]
     return Equations(
-        sp.Eq(_PSI[i], sp.Mul(*map(orthonormal, basis.random, recurrences, degrees)), evaluate=False)
+        sp.Eq(_PSI[i], sp.Mul(*map(orthonormal, basis.random.names, recurrences, degrees)), evaluate=False)
         for i, degrees in enumerate(basis.degrees.tolist())
     )
 
 
-def galerkin_system(model: Model, random: Mapping[str, Distribution], order: int = 3) -> GalerkinSystem:
-    """The equations that `galerkin` integrates, derived by sympy.
+def galerkin_system(model: Model, random: Random, order: int = 3) -> GalerkinSystem:
+    """Derive the equations that `galerkin` integrates, with exact inner products.
 
+    Parameters
+    ----------
+    model, random, order
+        As for `galerkin`. The inputs must be independent.
+
+    Returns
+    -------
+    GalerkinSystem
+        The equations in sympy, which Jupyter typesets.
+
+    Examples
+    --------
     >>> decay = eq.Model({"x": "-k*x"}, {"k": 1}, {"x": 1})
     >>> eq.galerkin_system(decay, {"k": stats.norm(1, 0.1)}, order=1)
     Derivative(x_0(t), t) = -x_0(t)*k[0] - x_1(t)*k[1]
     Derivative(x_1(t), t) = -x_0(t)*k[1] - x_1(t)*k[0]
     """
     terms, basis = prepare(model, random, order)
+    if dependent := basis.random.dependent:
+        raise InputError(
+            f"{listed(dependent)} are drawn together, so their inner products have no closed form"
+        )
     try:
         system = GalerkinSystem(_explicit(model, terms, basis))
     except InputError:
@@ -155,8 +189,11 @@ def galerkin_system(model: Model, random: Mapping[str, Distribution], order: int
             f"written out, a term of this system has more than {MAX_SHOWN_PRODUCTS:,} products; "
             f"a lower order shows the same structure"
         ) from None
-    system.indexed, system.basis = _indexed(model, terms, basis), _polynomials(basis)
-    system.values = {sp.Symbol(name): value for name, value in model.parameters.items() if name not in random}
+    system.indexed = _indexed(model, terms, basis)
+    system.basis = _polynomials(basis)
+    system.values = {
+        sp.Symbol(name): value for name, value in model.parameters.items() if name not in basis.random.names
+    }
     for symbols, one in zip(_input_coefficients(basis), basis.families):
         system.values |= dict(zip(symbols, one.mean_and_std))
     return system

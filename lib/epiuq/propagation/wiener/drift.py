@@ -18,14 +18,15 @@ MAX_DEGREE = 6
 def checked(model: Model, order: Any, corrections: Any, about: str) -> tuple[int, int]:
     check_model(model)
     check_choice(about, ("solution", "linear"), "expansion point `about`:")
-    order, corrections = as_count(order, "order"), as_count(corrections, "corrections", 0)
+    order = as_count(order, "order")
+    corrections = as_count(corrections, "corrections", 0)
     if max(order, corrections) > MAX_ORDER:
         raise InputError(f"order and corrections may be at most {MAX_ORDER}; beyond that, use monte_carlo")
     if not model.noise:
         raise InputError(
             "WHEP needs white noise, and the model has none; add it with noise=, or give random inputs to monte_carlo"
         )
-    system = model.system()
+    system = model.system().without_counts()
     for motion, column in zip(model.noise, system.diffusion):
         for state, term in zip(system.states, column):
             if term.has(*system.states):
@@ -33,9 +34,8 @@ def checked(model: Model, order: Any, corrections: Any, about: str) -> tuple[int
                     f"WHEP needs additive noise, but {motion} on {state} is {term}, which depends on the state; "
                     f"use monte_carlo"
                 )
-    if (
-        degree := max((sum(powers) for rate in powers_of(system) for powers in rate), default=0)
-    ) > MAX_DEGREE:
+    degree = max((sum(powers) for rate in powers_of(system) for powers in rate), default=0)
+    if degree > MAX_DEGREE:
         raise InputError(
             f"the drift has degree {degree}, and WHEP takes at most {MAX_DEGREE}; use monte_carlo"
         )

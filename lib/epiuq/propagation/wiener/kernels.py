@@ -62,9 +62,14 @@ class Kernels:
     """
 
     def __init__(self, model: Model, order: int, corrections: int, about: str) -> None:
-        self._model, self.order, self.corrections, self.about = model, order, corrections, about
-        system, self._names = model.system(), model.states
-        self._rates, self._named = powers_of(system), dict[sp.Expr, sp.Expr]()
+        system = model.system().without_counts()
+        self.order = order
+        self.corrections = corrections
+        self.about = about
+        self._model = model
+        self._names = model.states
+        self._rates = powers_of(system)
+        self._named: dict[sp.Expr, sp.Expr] = {}
         self._noise = dict(zip(model.noise, system.diffusion))
         if len(self._names) == 1:
             self._name_coefficients()

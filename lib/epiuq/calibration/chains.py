@@ -1,0 +1,71 @@
+"""What a sampler returns, and whether it can be trusted."""
+
+import functools
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from arviz_stats.base import array_stats
+
+from epiuq.checks import Array
+
+MAX_R_HAT = 1.01
+MIN_ESS = 400
+
+
+class Diagnostics(NamedTuple):
+    """Rank-normalised, for each unknown (Vehtari et al., 2021)."""
+
+    r_hat: Array
+    ess_bulk: Array
+    ess_tail: Array
+
+    @property
+    def least_ess(self) -> float:
+        return float(min(self.ess_bulk.min(), self.ess_tail.min()))
+
+    @property
+    def poor(self) -> Array:
+        return ~((self.r_hat <= MAX_R_HAT) & (np.minimum(self.ess_bulk, self.ess_tail) >= MIN_ESS))
+
+
+def diagnose(points: Array) -> Diagnostics:
+    """For points[chain, draw, unknown]. A single chain is compared with itself, half against half."""
+    chains, draws, unknowns = points.shape
+    series = points.transpose(2, 0, 1)
+    compared = series if chains > 1 else series[..., : draws // 2 * 2].reshape(unknowns, 2, -1)
+    axes = {"chain_axis": 1, "draw_axis": 2}
+    with np.errstate(all="ignore"):
+        return Diagnostics(
+            r_hat=np.nan_to_num(array_stats.rhat(compared, **axes), nan=np.inf, posinf=np.inf),
+            ess_bulk=array_stats.ess(series, **axes),
+            ess_tail=array_stats.ess(series, method="tail", prob=(0.05, 0.95), **axes),
+        )
+
+
+@dataclass(frozen=True)
+class Run:
+    points: Array  # (chain, draw, unknown)
+    log_likelihood: Array  # (chain, draw)
+    diverging: Array  # (chain, draw)
+    thin: int
+    acceptance: float
+    failed: int
+
+    @functools.cached_property
+    def diagnostics(self) -> Diagnostics:
+        return diagnose(self.points)
+
+
+def negligible_gap(unknowns: int) -> float:
+    """In log density: a chain this far behind the best is in a mode that does not count."""
+    return 6.0 + unknowns
+
+
+def far_apart(places: Array, count: int) -> Array:
+    """The first of places[candidate, unknown] and those furthest away, so that R-hat can see a second mode."""
+    chosen = [0]
+    while len(chosen) < min(count, len(places)):
+        distances = np.linalg.norm(places[:, None] - places[chosen], axis=2)
+        chosen.append(int(distances.min(axis=1).argmax()))
+    return np.resize(chosen, count)

@@ -1,0 +1,119 @@
+"""The estimators of an Itô model from its Euler-Maruyama residuals, after Calatayud and Jornet (2021)."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import sympy as sp
+from scipy import optimize
+
+from epiuq.calibration.curve import Curve, Misfit
+from epiuq.calibration.search import Bounds, Box, best_of, descend
+from epiuq.calibration.transitions import Transitions
+from epiuq.checks import Array, InputError
+from epiuq.model.core import Model
+
+METHODS = ("M1", "M2", "M3", "M4", "MLE1", "MLE2")
+_SCORING_STEPS = 200
+
+
+def intensities(model: Model, estimate: Bounds) -> dict[str, tuple[float, float]]:
+    """The parameters that only the noise uses, with their bounds."""
+    system = model.system()
+    only_in_noise = (
+        sp.Tuple(*system.noise_terms).free_symbols - sp.Tuple(*system.drift, *system.initial).free_symbols
+    )
+    return {
+        name: estimate.get(name, (0, np.inf)) for name in model.parameters if sp.Symbol(name) in only_in_noise
+    }
+
+
+class Estimator:
+    """Estimates are one vector: the drift's unknowns, then the intensities."""
+
+    def __init__(
+        self, model: Model, data: pd.DataFrame, estimate: Bounds, substeps: int, starts: int
+    ) -> None:
+        noise = intensities(model, estimate)
+        self.model = model
+        self.data = data
+        self.starts = starts
+        self.drift = Box.of(model, {name: bounds for name, bounds in estimate.items() if name not in noise})
+        self.noise = Box.of(model, noise)
+        self.names = self.drift.names + self.noise.names
+        self.intensities = np.where(self.noise.guess > 0, self.noise.guess, 1.0)
+        self.transitions = Transitions(model, data, self.names, substeps)
+
+    def by_moments(self, method: str) -> Array:
+        def sums(x: Array) -> Array:
+            return self.transitions.moments(np.append(x, self.intensities), method)
+
+        if (equations := 2 * self.data.shape[1]) < len(self.drift.names):
+            raise InputError(
+                f"{method} has {equations} equations, too few for {len(self.drift.names)} unknowns; use MLE2"
+            )
+        return best_of(
+            self.drift,
+            self.starts,
+            lambda points: np.array([np.sum(sums(x) ** 2) for x in points]),
+            lambda _, x: descend(sums, "3-point", self.drift, x),
+        )
+
+    def spreads(self, x: Array) -> Array:
+        """Intensities at which each series' residuals have the model's standard deviation."""
+        self.transitions.settle(np.append(x, self.intensities))
+        if not self.noise.names:
+            return self.intensities
+        with np.errstate(all="ignore"):
+            lower, upper = np.log([self.noise.lower.clip(1e-300), self.noise.upper])
+        logs = Box(self.noise.names, lower, upper, np.log(self.intensities))
+
+        def log_spreads(log_intensities: Array) -> Array:
+            return self.transitions.log_spreads(np.append(x, np.exp(log_intensities)))
+
+        return np.exp(descend(log_spreads, "3-point", logs, logs.guess).x)
+
+    def by_likelihood(self, start: Array, free: Array) -> Any:
+        """Fisher scoring: Newton steps on the expected information, halved until the likelihood rises."""
+        lower = np.append(self.drift.lower, self.noise.lower)
+        upper = np.append(self.drift.upper, self.noise.upper)
+        deviance = self.transitions.deviance
+        x = start.copy()
+        cost = deviance(x)
+        for _ in range(_SCORING_STEPS):
+            slopes = self.transitions.information(x)[:, free]
+            innovation, variance = self.transitions.densities(x)
+            standardised = innovation / np.sqrt(variance)
+            score = np.concatenate([standardised, (1 - standardised**2) / np.sqrt(2)])
+            if not np.isfinite(cost + slopes.sum()):
+                return optimize.OptimizeResult(x=x, cost=np.inf)
+            step = np.zeros(len(x))
+            norms = np.linalg.norm(slopes, axis=0) + 1e-30
+            room = (lower - x)[free] * norms, (upper - x)[free] * norms
+            step[free] = optimize.lsq_linear(slopes / norms, -score, room, "bvls").x / norms
+            trials = (np.clip(x + step / 2**halvings, lower, upper) for halvings in range(25))
+            x = next((trial for trial in trials if deviance(trial) < cost), x)
+            previous = cost
+            cost = deviance(x)
+            if previous - cost < 1e-11:
+                return optimize.OptimizeResult(x=x, cost=cost, status=1)
+        return optimize.OptimizeResult(x=x, cost=cost, status=0)
+
+    def run(self, method: str) -> Array:
+        is_noise = np.isin(self.names, self.noise.names)
+        if method == "MLE2" and self.drift.names:
+            self.transitions.settle(np.append(self.drift.guess, self.intensities))
+
+            def deviances(points: Array) -> Array:
+                return np.array([self.transitions.deviance(np.append(x, self.intensities)) for x in points])
+
+            def search(_: int, x: Array) -> Any:
+                return self.by_likelihood(np.append(x, self.spreads(x)), np.ones_like(is_noise))
+
+            return best_of(self.drift, self.starts, deviances, search)
+        if method in ("M2", "M3", "M4") and self.drift.names:
+            x = self.by_moments(method)
+        else:
+            x = Misfit(Curve(self.model, self.drift.names), self.data).minimum(self.drift, self.starts)
+        x = np.append(x, self.spreads(x))
+        return self.by_likelihood(x, is_noise).x if method.startswith("MLE") and is_noise.any() else x

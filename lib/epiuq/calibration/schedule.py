@@ -1,0 +1,57 @@
+"""Counts inside a likelihood, which sees the solution at one time only.
+
+Each count gets as many copies as it has windows open at once. A copy restarts from zero when its window
+opens and is read when it closes, so the filter and the sensitivities treat it like any other state.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+import pandas as pd
+import sympy as sp
+
+from epiuq.checks import Array
+from epiuq.compiled.windows import window_grid, window_starts
+from epiuq.model.system import System
+
+
+@dataclass(frozen=True)
+class Schedule:
+    system: System  # with the copies in place of the counts
+    table: pd.DataFrame  # the data, with empty rows where windows open, and columns that pick the copies
+    restarts: Array  # (row, state)
+    counts: dict[sp.Symbol, sp.Expr]  # each count in terms of its copies and those columns
+
+    @classmethod
+    def of(cls, system: System, data: pd.DataFrame) -> Self:
+        times = data.index.unique().to_numpy()
+        opening = np.setdiff1d(window_grid(times, system.windows_by_row), times)
+        table = pd.concat([data, data.iloc[:0].reindex(opening)]).sort_index(kind="stable")
+        is_last_at_its_time = ~table.index.duplicated(keep="last")
+        plain = system.without_counts()
+        rows = list(range(len(plain.states)))
+        states = list(plain.states)
+        restarts = [np.zeros(len(table), bool)] * len(states)
+        counts = {}
+        for row, length in system.windows_by_row.items():
+            count = system.states[row]
+            starts, window = np.unique(window_starts(times, length), return_inverse=True)
+            # A window that closes at a time needs its copy while all that start before that time open.
+            copies = max(1, (np.searchsorted(starts, times) - window).max())
+            counts[count] = sp.S.Zero
+            for copy in range(copies):
+                pick = f"({count} is read from {copy})"
+                table[pick] = table.index.isin(times[window % copies == copy]).astype(float)
+                rows.append(row)
+                states.append(sp.Symbol(f"{count}({copy})"))
+                restarts.append(table.index.isin(starts[copy::copies]) & is_last_at_its_time)
+                counts[count] += sp.Symbol(pick) * states[-1]
+        copied = replace(
+            plain,
+            states=tuple(states),
+            drift=tuple(system.drift[row] for row in rows),
+            initial=tuple(system.initial[row] for row in rows),
+            diffusion=tuple(tuple(column[row] for row in rows) for column in system.diffusion),
+        )
+        return cls(copied, table, np.transpose(restarts), counts)

@@ -1,0 +1,153 @@
+"""Watching one sample's guards, and changing their modes. `model/guards.py` says what they are."""
+
+import math
+from typing import NamedTuple
+
+from epiuq.checks import Array
+from epiuq.compiled.cache import jit
+from epiuq.compiled.calls import call
+from epiuq.model.guards import Kind
+
+GAP, RATE, PUSH, SIZE = range(4)  # the rows of a reading
+_CROSSES, _SLIDES, _BOUNCES, _COUNTS = map(int, Kind)
+_ROUNDING = 1e-14  # of a gap's size
+_JUMP = 1e-9  # a gap that moves by this share of its size in no time has jumped
+# A bounce lower than this many rtol of the threshold is replaced by its average. Each tenth of it
+# triples the bounces that must be followed.
+_LAST_BOUNCE = 10.0
+
+
+class Guards(NamedTuple):
+    """Modes are the inputs from `first_mode` on, and the flags for sliding follow them."""
+
+    read: int  # the address of the readings' formula
+    drift: int
+    first_mode: int
+    kinds: Array
+    zeros: Array  # what counts as a gap of zero, which is not quite that after sliding
+    before: Array  # the reading at the last accepted point
+    now: Array
+    trial: Array
+    below: Array  # the drift on each side
+    above: Array
+
+
+@jit
+def _side(guards: Guards, k: int) -> float:
+    gap = guards.now[GAP, k] - guards.zeros[k]
+    if guards.kinds[k] == _COUNTS:
+        return gap // 1.0
+    return gap / abs(gap) if gap != 0 else 0.0
+
+
+@jit
+def _push(guards: Guards, k: int, side: float, t: float, x: Array, p: Array) -> float:
+    """How the guard would be driven if it were on one side."""
+    mode = guards.first_mode + k
+    sliding = mode + len(guards.kinds)
+    kept_mode = p[mode]
+    kept_sliding = p[sliding]
+    p[mode] = side
+    p[sliding] = 0.0
+    call(guards.read, t, x, p, guards.trial)
+    call(guards.drift, t, x, p, guards.above if side > 0 else guards.below)
+    p[mode] = kept_mode
+    p[sliding] = kept_sliding
+    return guards.trial[PUSH, k]
+
+
+@jit
+def _has_left(guards: Guards, k: int, t: float, x: Array, p: Array) -> bool:
+    mode = p[guards.first_mode + k]
+    if p[guards.first_mode + len(guards.kinds) + k]:
+        return _push(guards, k, -1.0, t, x, p) < 0 or _push(guards, k, 1.0, t, x, p) > 0
+    side = _side(guards, k)
+    if math.isnan(side) or math.isnan(mode):
+        return math.isnan(side) != math.isnan(mode)
+    return side != mode and (side != 0 or guards.kinds[k] == _COUNTS)
+
+
+@jit
+def first_to_leave(guards: Guards, t: float, x: Array, p: Array) -> int:
+    """Take a reading. Return a guard that is no longer in its mode, or −1."""
+    call(guards.read, t, x, p, guards.now)
+    for k in range(len(guards.kinds)):
+        if _has_left(guards, k, t, x, p):
+            return k
+    return -1
+
+
+@jit
+def time_since_crossing(guards: Guards, k: int, p: Array) -> float:
+    """By Newton's method from the last reading; NaN where that does not apply."""
+    if guards.kinds[k] == _COUNTS or p[guards.first_mode + len(guards.kinds) + k]:
+        return math.nan
+    return (guards.now[GAP, k] - guards.zeros[k]) / guards.now[RATE, k]
+
+
+@jit
+def may_have_dipped(guards: Guards, h: float, p: Array) -> bool:
+    """Whether a gap turned round within the step, near enough to zero to have crossed it twice."""
+    for k in range(len(guards.kinds)):
+        if guards.kinds[k] == _COUNTS or p[guards.first_mode + len(guards.kinds) + k]:
+            continue
+        mode = p[guards.first_mode + k]
+        falls = -mode * guards.before[RATE, k] * h
+        rises = mode * guards.now[RATE, k] * h
+        at_start = mode * (guards.before[GAP, k] - guards.zeros[k])
+        at_end = mode * (guards.now[GAP, k] - guards.zeros[k])
+        rounding = _ROUNDING * guards.now[SIZE, k]
+        if falls > abs(at_start) + rounding and rises > abs(at_end) + rounding:
+            return True
+    return False
+
+
+@jit
+def remember(guards: Guards) -> None:
+    for k in range(len(guards.kinds)):
+        guards.before[GAP, k] = guards.now[GAP, k]
+        guards.before[RATE, k] = guards.now[RATE, k]
+
+
+@jit
+def _starts_to_slide(guards: Guards, k: int, rtol: float, t: float, x: Array, p: Array) -> bool:
+    """If so, move x onto the threshold, by the little that a short time on one side would."""
+    from_below = _push(guards, k, -1.0, t, x, p)
+    from_above = _push(guards, k, 1.0, t, x, p)
+    if not (from_below >= 0 >= from_above and from_below > from_above):
+        return False
+    offset = guards.now[GAP, k]
+    if guards.kinds[k] == _BOUNCES:
+        offset = guards.now[RATE, k]
+        height = offset * offset / (2 * min(from_below, -from_above))
+        if not height <= _LAST_BOUNCE * rtol * guards.now[SIZE, k]:
+            return False
+    for i in range(guards.below.size):
+        shift = (guards.above[i] - guards.below[i]) * offset / (from_below - from_above)
+        x[i] = x[i] + shift if abs(x[i] + shift) > _JUMP * abs(shift) else 0.0
+    return True
+
+
+@jit
+def settle(guards: Guards, rtol: float, t: float, x: Array, p: Array) -> None:
+    """Give each guard the mode in which it goes on from here."""
+    for k in range(len(guards.kinds)):
+        mode = guards.first_mode + k
+        sliding = mode + len(guards.kinds)
+        call(guards.read, t, x, p, guards.now)
+        if not abs(guards.now[GAP, k] - guards.before[GAP, k]) <= _JUMP * guards.now[SIZE, k]:
+            guards.zeros[k] = p[sliding] = 0.0
+            p[mode] = _side(guards, k)
+        elif not _has_left(guards, k, t, x, p):
+            continue
+        elif p[sliding]:
+            guards.zeros[k] = guards.now[GAP, k]
+            p[mode] = 1.0 if _push(guards, k, 1.0, t, x, p) > 0 else -1.0
+            p[sliding] = 0.0
+        elif _SLIDES <= guards.kinds[k] <= _BOUNCES and _starts_to_slide(guards, k, rtol, t, x, p):
+            p[mode] = -1.0
+            p[sliding] = 1.0
+        else:
+            p[mode] = _side(guards, k)
+    call(guards.read, t, x, p, guards.now)
+    remember(guards)

@@ -1,0 +1,98 @@
+"""scipy's integrators, for the spectral methods' systems, which are too large to write out and compile."""
+
+import threading
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from scipy.integrate import DOP853, LSODA
+
+from epiuq.checks import Array
+from epiuq.compiled.stepping import MARGIN
+from epiuq.parallel import stop_if_cancelled
+
+Rate = Callable[[float, Array], Array]
+MAX_STEPS = 100_000  # between two stops
+_DENSE_JACOBIAN_LIMIT = 1500
+_BLOWN_UP = 1e150
+_SMALLEST_SIZE = 1e-280
+_lsoda = threading.Lock()  # it keeps global state in some scipy releases
+
+
+def troughs(paths: Array) -> Array:
+    """The least size above zero that each state reaches in paths[time, state]."""
+    sizes = np.abs(paths)
+    return sizes.min(axis=0, initial=np.inf, where=sizes > 0).clip(_SMALLEST_SIZE)
+
+
+@dataclass(frozen=True)
+class LargeSystem:
+    """x' = rate(t, x), which is smooth between the `stops`."""
+
+    rate: Rate
+    start: Array
+    stops: Array  # from 0 to the last time
+    sizes: Array  # of each unknown, typically
+    least: Array  # the sizes down to which unknowns are followed with relative accuracy
+    counts: Array  # the unknowns that restart from zero at each of the times
+
+    def solve(self, times: Array, rtol: float) -> Array:
+        """A row for each time; NaN from a failure onward."""
+        with _lsoda, np.errstate(all="ignore"):
+            solved = self._solve(times, rtol, np.fmin(self.least, self.sizes))
+            if np.isnan(solved).any():  # a tiny state may be nothing but rounding error, and stall the solver
+                solved = self._solve(times, rtol, self.sizes)
+        return solved
+
+    def _solve(self, times: Array, rtol: float, scales: Array) -> Array:
+        x = self.start.copy()
+        out = np.full((len(times), x.size), np.nan)
+        out[times == 0] = x
+        stops = np.union1d(self.stops, times) if self.counts.size else self.stops
+        for first, last in pairwise(stops):
+            wanted = (times > first) & (times <= last)
+            reached = self._cross(x, first, np.union1d(times[wanted], last), rtol, 1e-3 * rtol * scales)
+            out[wanted] = reached[: wanted.sum()]
+            x = reached[-1]
+            if wanted.any():
+                x[self.counts] = 0
+        return out
+
+    def _cross(self, x: Array, first: float, times: Array, rtol: float, atol: Array) -> Array:
+        last = times[-1]
+        out = np.full((len(times), x.size), np.nan)
+        if not np.isfinite(x).all() or last - first < 10 * MARGIN * last:
+            return np.tile(x, (len(times), 1))
+
+        def inside(t: float, x: Array) -> Array:
+            return self.rate(min(max(t, first + MARGIN * last), last - MARGIN * last), x)
+
+        # The solver has no other way to feel a drift or a noise that is zero at first.
+        options: dict[str, Any] = {"rtol": rtol, "atol": atol, "max_step": (last - first) / 4}
+        if x.size <= _DENSE_JACOBIAN_LIMIT:
+            solver = LSODA(inside, first, x, last, jac=partial(self._jacobian, inside), **options)
+        else:
+            solver = DOP853(inside, first, x, last, **options)
+        for _ in range(MAX_STEPS):
+            stop_if_cancelled()
+            solver.step()
+            if (
+                solver.status == "failed"
+                or solver.t == solver.t_old
+                or not np.abs(solver.y).max() < _BLOWN_UP
+            ):
+                break
+            low, high = np.searchsorted(times, [solver.t_old, solver.t], side="right")
+            if high > low:
+                out[low:high] = solver.dense_output()(times[low:high]).T
+            if solver.status == "finished":
+                break
+        return out
+
+    def _jacobian(self, rate: Rate, t: float, x: Array) -> Array:
+        """LSODA's own differences are relative to each value, and drown in rounding where one is nearly zero."""
+        steps = 1e-7 * self.sizes
+        return (np.array([rate(t, x + step) for step in np.diag(steps)]) - rate(t, x)).T / steps

@@ -1,0 +1,169 @@
+"""A program as machine code, `void f(double *scalars, double *x, double *p, double *out)`.
+
+It goes to LLVM directly, which takes milliseconds. numba would first infer the type of every operation.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import llvmlite.binding as llvm
+from llvmlite import ir
+
+from epiuq.compiled.program import CONDITIONS, Operation
+
+_WIDTH = 8  # samples in a vector; LLVM splits it on narrower processors
+_LONG_PROGRAM = 30_000  # operations; optimising more than these takes longer than it is likely to save
+_DOUBLE = ir.DoubleType()
+_INDEX = ir.IntType(64)
+_ARITHMETIC = {"add": "fadd", "subtract": "fsub", "multiply": "fmul", "divide": "fdiv"}
+_COMPARISONS = {"less": "<", "less_equal": "<=", "equal": "=="}
+_INSTRUCTIONS = {"sqrt": "llvm.sqrt", "abs": "llvm.fabs", "floor": "llvm.floor"}
+_C_NAMES = {"power": "pow", "arctan": "atan"}
+SIGNATURE = ir.FunctionType(ir.VoidType(), [_DOUBLE.as_pointer()] * 4)
+
+llvm.initialize_native_target()
+llvm.initialize_native_asmprinter()
+
+
+class _Writer:
+    """What is the same for all samples is computed once, and the rest in a loop over vectors of samples."""
+
+    def __init__(self, lanes: int) -> None:
+        self.lanes = lanes
+        self.kind = _DOUBLE if lanes == 1 else ir.VectorType(_DOUBLE, _WIDTH)
+        self.module = ir.Module()
+        self.function = ir.Function(self.module, SIGNATURE, "formula")
+        for pointer in self.function.args:
+            pointer.add_attribute("noalias")
+        self.arrays = dict(zip(("scalar", "state", "input", "out"), self.function.args))
+        self.once = ir.IRBuilder(self.function.append_basic_block())
+        self.loop = ir.IRBuilder(self.function.append_basic_block())
+        self.lane = self.loop.phi(_INDEX)
+        self.lane.add_incoming(_INDEX(0), self.once.block)
+        self.firsts = {name: self.loop.gep(array, [self.lane]) for name, array in self.arrays.items()}
+        self.spread: dict[int, Any] = {}
+
+    def write(self, operations: Sequence[Operation], results: Sequence[int]) -> ir.Module:
+        values: list[Any] = []
+        varying = set()
+        for place, operation in enumerate(operations):
+            if operation.name in ("state", "input") or varying.intersection(operation.operands):
+                varying.add(place)
+            parts = [values[operand] for operand in operation.operands]
+            if place in varying:
+                values.append(self.operation(self.loop, operation, [self.for_all(part) for part in parts]))
+            else:
+                values.append(self.operation(self.once, operation, parts))
+        for row, place in enumerate(results):
+            self.loop.store(self.for_all(values[place]), self.row("out", row), align=8)
+        following = self.loop.add(self.lane, _INDEX(_WIDTH))
+        self.lane.add_incoming(following, self.loop.block)
+        end = ir.IRBuilder(self.function.append_basic_block())
+        more = (
+            self.loop.icmp_signed("<", following, _INDEX(self.lanes)) if self.lanes > 1 else ir.IntType(1)(0)
+        )
+        self.loop.cbranch(more, self.loop.block, end.block)
+        self.once.branch(self.loop.block)
+        end.ret_void()
+        return self.module
+
+    def row(self, array: str, row: int) -> Any:
+        pointer = self.loop.gep(self.firsts[array], [_INDEX(row * self.lanes)])
+        return self.loop.bitcast(pointer, self.kind.as_pointer())
+
+    def for_all(self, value: Any) -> Any:
+        if self.lanes == 1 or isinstance(value.type, ir.VectorType):
+            return value
+        if id(value) not in self.spread:
+            blank = ir.VectorType(value.type, _WIDTH)(ir.Undefined)
+            first = self.once.insert_element(blank, value, _INDEX(0))
+            zeros = ir.VectorType(ir.IntType(32), _WIDTH)(None)
+            self.spread[id(value)] = self.once.shuffle_vector(first, blank, zeros)
+        return self.spread[id(value)]
+
+    def operation(self, builder: Any, operation: Operation, parts: list[Any]) -> Any:
+        name = operation.name
+        if name == "constant":
+            return _DOUBLE(operation.detail)
+        if name == "scalar":
+            return builder.load(builder.gep(self.arrays[name], [_INDEX(operation.detail)]))
+        if name in ("state", "input"):
+            return builder.load(self.row(name, operation.detail), align=8)
+        if name in _ARITHMETIC:
+            # Fused multiply-add is the only liberty: NaN must survive so that failed paths can be counted.
+            return getattr(builder, _ARITHMETIC[name])(*parts, flags=["contract"])
+        if name in CONDITIONS:
+            return self.condition(builder, name, parts)
+        if name == "negative":
+            return builder.fneg(*parts)
+        if name == "where":
+            return builder.select(*parts)
+        if name in ("minimum", "maximum"):
+            first, second = parts
+            wins = builder.fcmp_ordered("<" if name == "minimum" else ">", first, second)
+            undefined = self.condition(builder, "isnan", [first])
+            return builder.select(undefined, first, builder.select(wins, first, second))
+        if name == "lookup":
+            return self.lookup(builder, operation.detail, *parts)
+        if name in _INSTRUCTIONS:
+            suffix = "f64" if parts[0].type == _DOUBLE else f"v{_WIDTH}f64"
+            return self.call(builder, f"{_INSTRUCTIONS[name]}.{suffix}", parts)
+        return self.call_for_each(builder, _C_NAMES.get(name, name), parts)
+
+    def condition(self, builder: Any, name: str, parts: list[Any]) -> Any:
+        if name == "isnan":
+            return builder.fcmp_unordered("uno", *parts, *parts)
+        if name in _COMPARISONS:
+            return builder.fcmp_ordered(_COMPARISONS[name], *parts)
+        return builder.and_(*parts) if name == "logical_and" else builder.or_(*parts)
+
+    def call(self, builder: Any, name: str, parts: list[Any]) -> Any:
+        if name not in self.module.globals:
+            ir.Function(self.module, ir.FunctionType(parts[0].type, [part.type for part in parts]), name)
+        return builder.call(self.module.globals[name], parts)
+
+    def call_for_each(self, builder: Any, name: str, parts: list[Any]) -> Any:
+        """The C library has no vectors."""
+        if parts[0].type == _DOUBLE:
+            return self.call(builder, name, parts)
+        result = self.kind(ir.Undefined)
+        for lane in map(_INDEX, range(_WIDTH)):
+            own = self.call(builder, name, [builder.extract_element(part, lane) for part in parts])
+            result = builder.insert_element(result, own, lane)
+        return result
+
+    def lookup(self, builder: Any, steps: Any, time: Any) -> Any:
+        """A binary search in the table's own memory, so that its length hardly adds to the code."""
+
+        def item(array: Any, index: Any) -> Any:
+            start = builder.inttoptr(_INDEX(array.ctypes.data), _DOUBLE.as_pointer())
+            return builder.load(builder.gep(start, [index]))
+
+        passed = _INDEX(0)  # the knots at or before the time
+        left = len(steps.knots)
+        while left:
+            half = math.ceil(left / 2)
+            reached = builder.fcmp_ordered(
+                "<=", item(steps.knots, builder.add(passed, _INDEX(half - 1))), time
+            )
+            passed = builder.select(reached, builder.add(passed, _INDEX(half)), passed)
+            left -= half
+        return item(steps.values, passed)
+
+
+class MachineCode:
+    """`.address` is valid while this object lives."""
+
+    def __init__(self, operations: Sequence[Operation], results: Sequence[int], lanes: int) -> None:
+        self._operations = operations  # they own the tables that the code reads
+        machine = llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(
+            cpu=llvm.get_host_cpu_name(),
+            features=llvm.get_host_cpu_features().flatten(),
+            opt=2 if len(operations) < _LONG_PROGRAM else 0,
+            jit=True,
+        )
+        module = llvm.parse_assembly(str(_Writer(lanes).write(operations, results)))
+        self._engine = llvm.create_mcjit_compiler(module, machine)
+        self._engine.finalize_object()
+        self.address: int = self._engine.get_function_address("formula")

@@ -1,0 +1,86 @@
+"""Straight-line arithmetic, recorded by running ordinary Python on placeholders.
+
+Operations are named as in NumPy. A program holds only those names and numbers, never a model's text.
+"""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+SOURCES = ("constant", "scalar", "state", "input")
+CONDITIONS = ("less", "less_equal", "equal", "isnan", "logical_and", "logical_or")
+
+
+class Operation(NamedTuple):
+    name: str
+    operands: tuple[int, ...]  # the places of earlier operations
+    detail: Any = None  # a constant's value, a source's row or a lookup's steps
+
+
+def _operator(name: str, swapped: bool = False) -> Any:
+    def apply(self: "Value", other: Any) -> "Value":
+        return self.program.apply(name, other, self) if swapped else self.program.apply(name, self, other)
+
+    return apply
+
+
+@dataclass(frozen=True)
+class Value:
+    """A placeholder for the result of one operation."""
+
+    program: "Program"
+    place: int
+
+    __add__ = __radd__ = _operator("add")
+    __mul__ = __rmul__ = _operator("multiply")
+    __sub__ = _operator("subtract")
+    __rsub__ = _operator("subtract", swapped=True)
+    __truediv__ = _operator("divide")
+    __rtruediv__ = _operator("divide", swapped=True)
+    __lt__ = _operator("less")
+    __gt__ = _operator("less", swapped=True)
+
+    def __neg__(self) -> "Value":
+        return self.program.apply("negative", self)
+
+    def __abs__(self) -> "Value":
+        return self.program.apply("abs", self)
+
+
+class Program:
+    """Records each distinct operation once."""
+
+    def __init__(self) -> None:
+        self._places: dict[Operation, int] = {}
+
+    def apply(self, name: str, *operands: Value | float, detail: Any = None) -> Value:
+        places = tuple(self.value(operand).place for operand in operands)
+        return Value(self, self._places.setdefault(Operation(name, places, detail), len(self._places)))
+
+    def value(self, given: Value | float) -> Value:
+        return given if isinstance(given, Value) else self.apply("constant", detail=float(given))
+
+    def rows(self, source: str, count: int) -> list[Value]:
+        return [self.apply(source, detail=row) for row in range(count)]
+
+    def combine(self, name: str, values: Iterable[Value]) -> Value:
+        """Fold with a binary operation."""
+        result, *rest = values
+        for value in rest:
+            result = self.apply(name, result, value)
+        return result
+
+    def needed_for(self, results: Sequence[Value | float]) -> tuple[tuple[Operation, ...], tuple[int, ...]]:
+        """The operations that the results rest on, and the results' places among them."""
+        wanted = [self.value(result).place for result in results]
+        needed = set(wanted)
+        for operation, place in reversed(self._places.items()):
+            if place in needed:
+                needed.update(operation.operands)
+        new_place = {old: new for new, old in enumerate(sorted(needed))}
+        operations = tuple(
+            Operation(name, tuple(new_place[operand] for operand in operands), detail)
+            for (name, operands, detail), place in self._places.items()
+            if place in needed
+        )
+        return operations, tuple(new_place[place] for place in wanted)

@@ -1,0 +1,120 @@
+"""One whole step of an Itô equation as a formula.
+
+Its scalars are the step's first and last time and its length, and the Brownian increments follow its inputs.
+
+A state under a root in the noise can reach zero. A step may carry it a little beyond, and the equations
+then see it as zero, so that it stays there or returns as their drift says (Lord, Koekkoek and van Dijk, 2010).
+"""
+
+import itertools
+from dataclasses import replace
+
+import sympy as sp
+
+from epiuq.checks import InputError
+from epiuq.compiled.formula import Formula, formula
+from epiuq.compiled.program import Program, Value
+from epiuq.model.switches import roots_in
+from epiuq.model.system import Symbols, System, along, gradient, jacobian
+
+SCHEMES = ("euler", "milstein", "heun")
+_H = sp.Symbol("(h)")
+
+
+def bounded_states(system: System) -> list[int]:
+    """The rows of the compartments that the noise can carry to zero."""
+    roots = sp.Tuple(*roots_in(system.noise_terms + system.drift, system.states))
+    return [row for row, x in enumerate(system.states) if roots.has(x) and x not in system.signed]
+
+
+def with_real_roots(system: System) -> System:
+    """A root of states that a step has carried out of their range is zero."""
+    real: dict[sp.Expr, sp.Expr] = {}
+    for root in roots_in(system.noise_terms, system.states):
+        base = root.base.xreplace(real)
+        real[root] = sp.Piecewise((0, base <= 0), (base**root.exp, True))
+    diffusion = tuple(tuple(sp.S(term).xreplace(real) for term in column) for column in system.diffusion)
+    return replace(system, diffusion=diffusion)
+
+
+def _brackets(system: System) -> dict[tuple[int, int], sp.Matrix]:
+    """(∂g_w/∂x) g_v for each pair of motions."""
+    return {
+        (v, w): jacobian(system.diffusion[w], system.states) * sp.Matrix(system.diffusion[v])
+        for v, w in itertools.product(range(len(system.diffusion)), repeat=2)
+    }
+
+
+def _check_commutes(system: System) -> None:
+    brackets = _brackets(system)
+    for v, w in itertools.combinations(range(len(system.diffusion)), 2):
+        if not sp.simplify(brackets[v, w] - brackets[w, v]).is_zero_matrix:
+            raise InputError(
+                "Milstein needs noises that commute, and this model's do not; use scheme='euler'"
+            )
+
+
+def _milstein_term(system: System, increments: Symbols) -> sp.Matrix:
+    """½ Σ_vw (∂g_w/∂x) g_v (ΔW_v ΔW_w − δ_vw h), which needs no Lévy areas if the noises commute."""
+    total = sp.zeros(len(system.states), 1)
+    for (v, w), bracket in _brackets(system).items():
+        total += bracket * (increments[v] * increments[w] - _H * int(v == w)) / 2
+    return total
+
+
+def _ageing_term(system: System, increments: Symbols) -> sp.Matrix:
+    """½ h Σ_w (L g_w) ΔW_w, where the generator L gives a coefficient's expected change within the step."""
+
+    def generator(term: sp.Expr) -> sp.Expr:
+        change = along(term, system.states, system.drift)
+        for column in system.diffusion:
+            direction = dict(zip(system.states, column))
+            for first, slope in gradient(term, system.states).items():
+                bends = gradient(slope, system.states).items()
+                change += sum(bend * direction[first] * direction[second] for second, bend in bends) / sp.S(2)
+        return change
+
+    total = sp.zeros(len(system.states), 1)
+    for column, increment in zip(system.diffusion, increments):
+        total += sp.Matrix([generator(term) for term in column]) * increment * _H / 2
+    return total
+
+
+def sde_step(system: System, scheme: str) -> Formula:
+    """ "heun" is the simplified weak Taylor scheme of order two (Kloeden and Platen, 1992, section 14.2).
+
+    Its drift is the trapezoidal rule. It leaves out Lévy areas, and the derivatives of noise under a root,
+    which are unbounded. Only the drift's part of the error is then of order two.
+    """
+    if scheme == "milstein":
+        _check_commutes(system)
+    increments = tuple(sp.Symbol(f"(dW{w})") for w in range(len(system.diffusion)))
+    real = with_real_roots(system)
+    plain = sp.Matrix(real.diffusion).T * sp.Matrix(increments)
+    noise = plain
+    if scheme == "milstein":
+        noise = plain + _milstein_term(real, increments)
+    if scheme == "heun" and not roots_in(system.noise_terms, system.states):
+        noise = plain + _milstein_term(system, increments) + _ageing_term(system, increments)
+
+    program = Program()
+    first, last, h = program.rows("scalar", 3)
+    x = program.rows("state", len(system.states))
+    p = [*program.rows("input", len(system.inputs) + len(increments)), h]
+    bounded = bounded_states(system)
+
+    def at(expressions: sp.Matrix | tuple[sp.Expr, ...], t: Value, x: list[Value]) -> list[Value]:
+        seen = [
+            program.apply("maximum", value, 0) if row in bounded else value for row, value in enumerate(x)
+        ]
+        return formula(tuple(expressions), system.states, (*system.inputs, *increments, _H)).within(
+            t, seen, p
+        )
+
+    rates = at(system.drift, first, x)
+    if scheme == "heun":
+        guess = [old + h * rate + shock for old, rate, shock in zip(x, rates, at(plain, first, x))]
+        rates = [0.5 * (early + late) for early, late in zip(rates, at(system.drift, last, guess))]
+    moved = [old + h * rate for old, rate in zip(x, rates)]
+    shocks = at(noise, first, x)
+    return Formula(program, [y if term == 0 else y + shock for y, term, shock in zip(moved, noise, shocks)])

@@ -1,0 +1,114 @@
+"""From sympy expressions to a program's operations."""
+
+import math
+from typing import Any
+
+import sympy as sp
+
+from epiuq.checks import InputError
+from epiuq.compiled.program import Program, Value
+from epiuq.model.algebra import ELEMENTARY
+from epiuq.model.guards import Mode, quotient
+from epiuq.model.lookup import Lookup
+
+_FUNCTIONS = {function: function.__name__ for function in ELEMENTARY} | {sp.atan: "arctan", sp.Abs: "abs"}
+_FOLDS = {sp.Min: "minimum", sp.Max: "maximum", sp.And: "logical_and", sp.Or: "logical_or"}
+
+
+class Translator:
+    """Call it on an expression whose symbols are in `values`."""
+
+    def __init__(self, program: Program, values: dict[sp.Basic, Value]) -> None:
+        self.program = program
+        self.values = dict(values)
+
+    def __call__(self, expression: Any) -> Value:
+        if expression not in self.values:
+            self.values[expression] = self._translate(expression)
+        return self.values[expression]
+
+    def _translate(self, expression: Any) -> Value:
+        apply = self.program.apply
+        if expression.is_Number or expression.is_NumberSymbol:
+            return self.program.value(float(expression))
+        if expression is sp.zoo:  # from a branch that divides by zero, and may never be taken
+            return self.program.value(math.nan)
+        if expression.is_Add:
+            return self._sum(expression)
+        if expression.is_Mul:
+            return self._product(expression)
+        if expression.is_Pow:
+            return self._power(expression.base, expression.exp)
+        if isinstance(expression, sp.Piecewise):
+            return self._cases(expression)
+        if isinstance(expression, Lookup):
+            steps, time = expression.args
+            return apply("lookup", self(time), detail=steps)
+        if isinstance(expression, sp.log) and sp.S.One in sp.Add.make_args(expression.args[0]):
+            return apply("log1p", self(expression.args[0] - 1))
+        return self._function(expression, [self(part) for part in expression.args])
+
+    def _function(self, expression: Any, parts: list[Value]) -> Value:
+        apply = self.program.apply
+        if expression.func in _FUNCTIONS:
+            return apply(_FUNCTIONS[expression.func], *parts)
+        if expression.func in _FOLDS:
+            return self.program.combine(_FOLDS[expression.func], parts)
+        if isinstance(expression, sp.Lt | sp.Gt | sp.Le | sp.Ge):
+            name = "less" if isinstance(expression, sp.Lt | sp.Gt) else "less_equal"
+            return apply(name, self(expression.lts), self(expression.gts))
+        if isinstance(expression, quotient):
+            above, below = parts
+            return apply("where", apply("equal", below, 0), 0, above / below)
+        if isinstance(expression, sp.Heaviside):  # this and the next arise as derivatives of min and max
+            return apply("where", parts[0] > 0, 1, apply("where", parts[0] < 0, 0, 0.5))
+        if isinstance(expression, sp.DiracDelta):
+            return self.program.value(0)
+        raise InputError(f"{expression} cannot be computed as a real number")
+
+    def _sum(self, expression: sp.Add) -> Value:
+        constant, rest = expression.as_coeff_Add()
+        factor, growth = rest.as_coeff_Mul()
+        if isinstance(growth, sp.exp) and constant + factor == 0:
+            # Computed as written, 1 - exp(-x) is zero for the tiny x of an epidemic's trough.
+            return float(factor) * self.program.apply("expm1", self(growth.args[0]))
+        return self.program.combine("add", map(self, expression.args))
+
+    def _product(self, expression: sp.Mul) -> Value:
+        if expression.args[0] is sp.S.NegativeOne:
+            return -self._product_of(expression.args[1:])
+        return self._product_of(expression.args)
+
+    def _product_of(self, factors: tuple[sp.Expr, ...]) -> Value:
+        below = [factor for factor in factors if factor.is_Pow and factor.exp.is_negative]
+        above = [self(factor) for factor in factors if factor not in below]
+        value = self.program.combine("multiply", above or [self.program.value(1)])
+        for factor in below:
+            value = value / self._power(factor.base, -factor.exp)
+        return value
+
+    def _power(self, base: sp.Expr, exponent: sp.Expr) -> Value:
+        if exponent.is_negative:
+            return 1 / self._power(base, -exponent)
+        if exponent.is_Integer:
+            return self.program.combine("multiply", [self(base)] * int(exponent))
+        if exponent is sp.S.Half:
+            return self.program.apply("sqrt", self(base))
+        return self.program.apply("power", self(base), self(exponent))
+
+    def _cases(self, expression: sp.Piecewise) -> Value:
+        """A condition on an undefined number neither holds nor fails, and the result is then undefined."""
+        result = self.program.value(math.nan)
+        for value, condition in reversed(expression.args):
+            if condition is sp.true:
+                result = self(value)
+                continue
+            if condition.has(sp.Pow, sp.Function, Mode):
+                result = self.program.apply("where", self(_plain(~condition)), result, math.nan)
+            result = self.program.apply("where", self(_plain(condition)), self(value), result)
+        return result
+
+
+def _plain(condition: Any) -> Any:
+    """With every `not` moved into the comparisons."""
+    return sp.to_nnf(condition, simplify=False)

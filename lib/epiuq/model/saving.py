@@ -1,0 +1,102 @@
+"""Writing a model as TOML, in the expression language that the parser reads."""
+
+import dataclasses
+from collections.abc import Collection, Mapping
+from pathlib import Path
+from typing import Any
+
+import sympy as sp
+import tomli_w
+from sympy.printing.str import StrPrinter
+
+from epiuq.checks import InputError
+from epiuq.model.display import Display
+from epiuq.model.parts import Flow
+from epiuq.resources import write_whole
+
+
+class _Printer(StrPrinter):
+    """sympy's own text, where the parser reads that, with every digit of a number."""
+
+    def __init__(self, names: Collection[str]) -> None:
+        super().__init__()
+        self.names = names
+
+    def _print_Float(self, number: sp.Float) -> str:
+        return repr(float(number))
+
+    def _print_Exp1(self, _: sp.Expr) -> str:
+        return "exp(1)"
+
+    def _print_Pi(self, _: sp.Expr) -> str:
+        return "(4*atan(1))" if "pi" in self.names else "pi"
+
+    def _print_Not(self, condition: sp.Not) -> str:
+        return f"(not ({self._print(condition.args[0])}))"
+
+    def _print_ITE(self, condition: sp.ITE) -> str:
+        return f"({self._print(condition.to_nnf(simplify=False))})"
+
+    def _print_Heaviside(self, step: sp.Heaviside) -> str:
+        return f"heaviside({self._print(step.args[0])})"
+
+    def written(self, expression: sp.Expr) -> str | float:
+        if expression.is_Integer and abs(expression) < 2**63:
+            return int(expression)
+        return float(expression) if expression.is_Float else self.doprint(expression)
+
+    def table(self, expressions: Mapping[str, sp.Expr]) -> dict[str, str | float]:
+        return {name: self.written(expression) for name, expression in expressions.items()}
+
+    def flow(self, flow: Flow) -> dict[str, Any]:
+        return _filled({"from": flow.source, "to": flow.target}) | {"rate": self.written(flow.rate)}
+
+
+def _filled(table: Mapping[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in table.items() if value}
+
+
+def _display(display: Display) -> dict[str, Any]:
+    given = {field.name: getattr(display, field.name) for field in dataclasses.fields(Display)}
+    given["labels"] = {str(name): str(label) for name, label in display.labels.items()}
+    if display.start_year is not None:
+        given["start_year"] = float(display.start_year)
+    return {key: value for key, value in given.items() if value != getattr(Display(), key)}
+
+
+def _document(model: Any) -> dict[str, Any]:
+    printer = _Printer([*model.inputs, *model.variables, *model.definitions, *model.tables])
+    counts = {
+        k: {"rate": printer.written(count.rate), "over": count.over} for k, count in model.counts.items()
+    }
+    tables = {
+        name: {
+            "interpolation": table.interpolation,
+            "times": table.series.index.tolist(),
+            "values": table.series.tolist(),
+        }
+        for name, table in model.tables.items()
+    }
+    return _filled(
+        {
+            "format": 2 if counts or tables or model.display.start_date else 1,
+            "name": str(model.name),
+            "signed": list(model.signed),
+            "flows": [printer.flow(flow) for flow in model.flows],
+            "equations": None if model.flows else printer.table(model.equations),
+            "parameters": dict(model.parameters),
+            "initial": printer.table(model.initial),
+            "definitions": printer.table(model.definitions),
+            "outputs": printer.table(model.outputs),
+            "noise": {motion: printer.table(terms) for motion, terms in model.noise.items()},
+            "counts": counts,
+            "display": _display(model.display),
+            "tables": tables,
+        }
+    )
+
+
+def save_model(model: Any, path: Path) -> None:
+    if path.suffix.lower() in (".xml", ".sbml"):
+        raise InputError(f"models are saved as TOML, not SBML; use a name such as {path.stem}.toml")
+    write_whole(path, tomli_w.dumps(_document(model)).encode())

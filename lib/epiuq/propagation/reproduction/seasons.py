@@ -1,0 +1,98 @@
+"""Whether equations repeat in time, and the reproduction number of those that do."""
+
+import math
+from collections.abc import Mapping
+from fractions import Fraction
+
+import numpy as np
+import sympy as sp
+from scipy import optimize
+
+from epiuq.checks import Array, InputError
+from epiuq.compiled.formula import formula
+from epiuq.compiled.ode import dynamics
+from epiuq.model.algebra import TIME, floor
+from epiuq.model.switches import parts_of
+from epiuq.model.system import Expressions, Symbols, System
+
+_WAVES = (sp.sin, sp.cos, sp.tan)
+_MAX_MULTIPLE = 400  # a common period is at most this many of each single one: 365 weeks are 7 years
+_RTOL = 1e-10
+
+
+def seasonal_part(expression: sp.Basic) -> sp.Basic:
+    """With all that depends on time but not by a wave or `mod`, such as a lockdown, held as at t = 0."""
+    if isinstance(expression, _WAVES):
+        return expression
+    if not expression.has(*_WAVES, floor):
+        return expression.xreplace({TIME: sp.S.Zero})
+    # mod(t, T) is written out as t − T floor(t/T), whose bare t must stay.
+    terms = (expression.lhs - expression.rhs).args if expression.is_Relational else expression.args
+    is_mod = (expression.is_Add or expression.is_Relational) and any(
+        isinstance(factor, floor) for term in terms for factor in sp.Mul.make_args(term)
+    )
+    if is_mod or isinstance(expression, floor):
+        return expression
+    return expression.func(*map(seasonal_part, expression.args))
+
+
+def _cycles(drift: Expressions, values: Mapping[sp.Symbol, float]) -> list[float]:
+    lengths = []
+    for part in parts_of(drift):
+        if isinstance(part, (*_WAVES, floor)):
+            speed = part.args[0].diff(TIME).xreplace(dict(values))
+            if sp.S(speed).is_number and speed != 0:
+                lengths.append((1 if isinstance(part, floor) else 2 * math.pi) / abs(float(speed)))
+    return lengths
+
+
+def period_of(system: System, inputs: Array) -> float | None:
+    """A period of the drift, 0 if it has no cycle in it, and None if it has but never repeats."""
+    rng = np.random.default_rng(0)
+    drift = formula(system.drift, system.states, system.inputs)
+    x = rng.random(len(system.states))
+    longest, *others = sorted(_cycles(system.drift, dict(zip(system.inputs, inputs))), reverse=True) or [0.0]
+    ratios = (Fraction(longest / other).limit_denominator(_MAX_MULTIPLE) for other in others)
+    multiple = math.lcm(*(ratio.denominator for ratio in ratios))
+    period = longest * multiple
+    times = period * rng.random(4096)
+    rates = drift(times, x, inputs)
+    repeats = np.allclose(drift(times + period, x, inputs), rates, 1e-6, 1e-9 * np.nanmax(np.abs(rates)))
+    return period if repeats and multiple <= _MAX_MULTIPLE else None
+
+
+def periodic_number(
+    healthy: System, starts: Array, inputs: Array, births: sp.Matrix, moves: sp.Matrix, period: float
+) -> float:
+    """The R at which w' = (F/R − V) w neither grows nor shrinks over a period (Wang and Zhao, 2008).
+
+    F and V are taken along the disease-free cycle of `healthy`, which passes through `starts`.
+    """
+    size = births.rows
+    number = sp.Symbol("(R)")
+    w: Symbols = tuple(sp.Symbol(f"(w{i})") for i in range(size))
+    total = sp.Symbol("(log size)")
+    # w keeps its size and `total` gathers the growth, which may be far beyond a float's range.
+    rates = (births / number - moves) * sp.Matrix(w)
+    growth = sum(rates) / sum(w)
+    drift = (*healthy.drift, *(rate - growth * share for rate, share in zip(rates, w)), growth)
+    states = (*healthy.states, *w, total)
+    solver = dynamics(System(states, (*healthy.inputs, number), drift, (sp.S.Zero,) * len(states)))
+    begin = np.vstack([np.outer(starts, np.ones(size)), np.eye(size), np.zeros(size)])
+
+    def log_multiplier(log_number: float) -> float:
+        rows = np.outer(np.append(inputs, math.exp(log_number)), np.ones(size))
+        end = solver.solve(np.array([period]), rows, _RTOL, lanes=1, starts=begin)[0]
+        if not np.isfinite(end).all():
+            raise InputError("the equations cannot be followed through a period; pass time= to freeze them")
+        logs = end[-1]
+        monodromy = end[len(starts) : -1] * np.exp(logs - logs.max())
+        return logs.max() + math.log(np.abs(np.linalg.eigvals(monodromy)).max())
+
+    direction = 1 if log_multiplier(0) > 0 else -1
+    near = 0.0
+    for far in direction * 2.0 ** np.arange(5):
+        if direction * log_multiplier(far) <= 0:
+            return math.exp(optimize.brentq(log_multiplier, near, far, xtol=1e-11))
+        near = far
+    return math.inf if direction > 0 else 0.0

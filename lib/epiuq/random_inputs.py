@@ -1,0 +1,154 @@
+"""What `random=` accepts: distributions of one input or of several together, and tables of draws."""
+
+from collections import Counter
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+from scipy import special, stats
+
+from epiuq.checks import Array, InputError, check_choice, listed, quoted, warn
+from epiuq.distributions import Distribution, as_distribution, unit_points
+
+Random: TypeAlias = Mapping[Any, Distribution] | pd.DataFrame | Any
+_MULTIVARIATE_NORMAL = type(stats.multivariate_normal())
+
+
+@dataclass(frozen=True)
+class _Group:
+    """Inputs that are drawn together, and apart from all others."""
+
+    names: tuple[str, ...]
+    source: Any
+
+    @property
+    def dimension(self) -> int:
+        """The uniform numbers that one draw takes."""
+        return 1
+
+    def draw(self, uniforms: Array, rng: np.random.Generator) -> Array:
+        return self.source.ppf(uniforms)
+
+
+class _Rows(_Group):
+    def draw(self, uniforms: Array, rng: np.random.Generator) -> Array:
+        return self.source[(uniforms[0] * len(self.source)).astype(int)].T
+
+
+class _Normal(_Group):
+    @property
+    def dimension(self) -> int:
+        return len(self.names)
+
+    def draw(self, uniforms: Array, rng: np.random.Generator) -> Array:
+        # Correlations, since the inputs' own scales may be decades apart.
+        scales = np.sqrt(np.diag(self.source.cov))
+        variances, axes = np.linalg.eigh(self.source.cov / np.outer(scales, scales).clip(1e-300))
+        root = axes * np.sqrt(variances.clip(0)) @ axes.T
+        return self.source.mean[:, None] + scales[:, None] * (root @ special.ndtri(uniforms))
+
+
+class _Joint(_Group):
+    """Any other joint distribution draws for itself, so its points are not stratified."""
+
+    def draw(self, uniforms: Array, rng: np.random.Generator) -> Array:
+        count = uniforms.shape[1]
+        if isinstance(self.source, stats.gaussian_kde):
+            return self.source.resample(count, rng)
+        return np.reshape(self.source.rvs(size=count, random_state=rng), (count, -1)).T
+
+
+@dataclass(frozen=True)
+class RandomInputs:
+    groups: tuple[_Group, ...]
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(name for group in self.groups for name in group.names)
+
+    @property
+    def dependent(self) -> list[str]:
+        """The inputs that have no distribution of their own."""
+        return [name for group in self.groups if type(group) is not _Group for name in group.names]
+
+    @property
+    def marginals(self) -> dict[str, Distribution]:
+        return {group.names[0]: group.source for group in self.groups if type(group) is _Group}
+
+    @property
+    def rows(self) -> Array | None:
+        """Every draw, shaped (input, draw), if a table of draws is all that is random."""
+        return self.groups[0].source.T if [type(group) for group in self.groups] == [_Rows] else None
+
+    def draw(self, count: int, sampling: str, rng: np.random.Generator) -> Array:
+        """Shaped (input, count)."""
+        dimensions = [group.dimension for group in self.groups]
+        uniforms = np.split(unit_points(sum(dimensions), count, sampling, rng), np.cumsum(dimensions))
+        draws = [group.draw(own, rng) for group, own in zip(self.groups, uniforms)]
+        return np.concatenate([np.empty((0, count)), *draws])
+
+
+def independent(distributions: Mapping[str, Distribution]) -> RandomInputs:
+    return RandomInputs(tuple(_Group((name,), one) for name, one in distributions.items()))
+
+
+def _rows(names: tuple[str, ...], table: pd.DataFrame) -> _Rows:
+    values = table.apply(pd.to_numeric, errors="coerce").to_numpy(float, na_value=np.nan)
+    if len(values) < 2 or not names:
+        raise InputError("a table of draws in random needs a column for an input, and at least two rows")
+    for row, column in np.argwhere(~np.isfinite(values))[:1]:
+        cell = quoted(table.iloc[row, column])
+        raise InputError(f"the draws of {names[column]} must be finite numbers, but row {row} has {cell}")
+    return _Rows(names, values)
+
+
+def _joint(names: tuple[str, ...], source: Any) -> Iterator[_Group]:
+    if isinstance(source, pd.DataFrame) and set(names) <= set(source.columns):
+        yield _rows(names, source[list(names)])
+        return
+    if isinstance(source, type) or not (hasattr(source, "rvs") or isinstance(source, stats.gaussian_kde)):
+        raise InputError(
+            f"{listed(names)} need a joint distribution such as stats.multivariate_normal(mean, cov), "
+            f"or a DataFrame with these columns; got {quoted(type(source).__name__)}"
+        )
+    group = _Joint(names, source)
+    if (size := len(group.draw(np.zeros((1, 2)), np.random.default_rng(0)))) != len(names):
+        raise InputError(f"{listed(names)} are {len(names)} inputs, but their distribution draws {size}")
+    if not isinstance(source, _MULTIVARIATE_NORMAL):
+        yield group
+    elif np.count_nonzero(source.cov) == np.count_nonzero(np.diag(source.cov)) == len(names):
+        for name, mean, variance in zip(names, source.mean, np.diag(source.cov)):
+            yield _Group((name,), stats.norm(mean, np.sqrt(variance)))
+    else:
+        yield _Normal(names, source)
+
+
+def _groups(given: Any, known: Collection[str]) -> Iterator[_Group]:
+    if hasattr(given, "input_draws"):  # a Posterior, whose error models' unknowns the model may lack
+        if not given.converged:
+            warn("these inputs come from chains that have not converged")
+        given = given.input_draws(known)
+    if isinstance(given, pd.DataFrame):
+        yield _rows(tuple(map(str, given.columns)), given)
+        return
+    if not isinstance(given, Mapping):
+        raise InputError(
+            f"random must map names to scipy.stats distributions, or be a DataFrame of draws or a Posterior; "
+            f"got {quoted(given)}"
+        )
+    for key, source in given.items():
+        if isinstance(key, tuple):
+            yield from _joint(key, source)
+        else:
+            yield _Group((key,), as_distribution(source, key))
+
+
+def as_random(given: Random | None, known: Collection[str]) -> RandomInputs:
+    random = RandomInputs(tuple(_groups({} if given is None else given, known)))
+    for name in random.names:
+        check_choice(name, known, "name in random:")
+    if twice := [name for name, count in Counter(random.names).items() if count > 1]:
+        raise InputError(f"random gives {listed(twice)} twice")
+    return random

@@ -1,0 +1,31 @@
+"""One colour-blind-safe style for every picture."""
+
+from typing import Any
+
+import matplotlib.pyplot as plt
+import seaborn as sns
+
+PALETTE = sns.color_palette("colorblind")
+_STYLE = {
+    "figure.figsize": (7, 3.8),
+    "figure.dpi": 90,
+    "figure.constrained_layout.use": True,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.titlelocation": "left",
+    "axes.formatter.useoffset": False,
+    "grid.color": "0.92",
+    "legend.frameon": False,
+}
+
+
+def use_style() -> None:
+    sns.set_theme("notebook", "whitegrid", PALETTE, "DejaVu Sans", font_scale=0.85, rc=_STYLE)
+
+
+def axes(ax: Any, size: tuple[float, float] | None = None) -> Any:
+    return ax if ax is not None else plt.subplots(layout="constrained", figsize=size)[1]
+
+
+def colour(index: int) -> tuple[float, float, float]:
+    return PALETTE[index % len(PALETTE)]
