@@ -48,7 +48,7 @@ def test_a_gauss_rule_gives_the_moments_and_an_orthonormal_basis(p, q, order):
     basis = Basis(independent({"a": stats.beta(p, q, 1, 2), "b": stats.gamma(p, 0, q)}), order)
     design = basis.design
     assert basis.at(design.points) @ design.projector == pytest.approx(np.eye(len(basis)), abs=1e-9)
-    moments = [distribution.moment(3) for distribution in basis.random.values()]
+    moments = [distribution.moment(3) for distribution in basis.random.marginals.values()]
     assert design.points**3 @ design.projector[:, 0] == pytest.approx(moments)
 
 
@@ -81,7 +81,9 @@ def test_sobol_indices_of_a_product(method):
 
 
 def test_collocation_gives_the_ishigami_indices():
-    model = eq.Model({"y": "sin(a) + 7*sin(b)^2 + 0.1*c^4*sin(a)"}, dict.fromkeys("abc", 0), {"y": 0})
+    model = eq.Model(
+        {"y": "sin(a) + 7*sin(b)^2 + 0.1*c^4*sin(a)"}, dict.fromkeys("abc", 0), {"y": 0}, signed=["y"]
+    )
     forecast = eq.collocation(model, [1], dict.fromkeys("abc", stats.uniform(-np.pi, 2 * np.pi)), order=14)
     parts = np.array([(1 + np.pi**4 / 50) ** 2 / 2, 49 / 8, 0.08 * np.pi**8 / 225])
     assert forecast.sobol()["y"].values[0] == pytest.approx([*parts[:2] / parts.sum(), 0], abs=1e-6)
@@ -154,7 +156,7 @@ def test_a_lockdown_a_random_start_and_a_nonlinear_output(method):
 
 @METHODS
 def test_an_expansion_that_fails_says_so(method):
-    spring = eq.Model({"x": "v", "v": "-k*x"}, {"k": 1}, {"x": 1, "v": 0})
+    spring = eq.Model({"x": "v", "v": "-k*x"}, {"k": 1}, {"x": 1, "v": 0}, signed=["x", "v"])
     assert method(spring, [2], {"k": stats.uniform(0.5, 1)}).converged
     with pytest.warns(eq.TrustWarning, match="not converged for x, v, first at t = 50"):
         forecast = method(spring, [2, 50], {"k": stats.uniform(0.5, 1)})

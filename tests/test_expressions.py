@@ -1,10 +1,12 @@
 import math
 
 import epiuq as eq
+import numpy as np
 import pytest
 import sympy as sp
 from epiuq.compiled.formula import formula
-from hypothesis import given
+from epiuq.compiled.machine import aligned
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 
@@ -125,3 +127,57 @@ def test_definitions_cannot_explode(first, rule):
 def test_a_typo_is_quoted_with_the_nearest_name():
     with pytest.raises(ValueError, match=r"'-gama\*I'.*Did you mean 'gamma'"):
         eq.Model({"I": "-gama*I"}, {"gamma": 1}, {"I": 1})
+
+
+def wrapped(inner):
+    functions = ["exp", "log", "sqrt", "sin", "tan", "atan", "tanh", "abs", "floor", "heaviside", "-"]
+    patterns = [
+        "({} + {})",
+        "({} * {})",
+        "({} / {})",
+        "min({}, {})",
+        "max({}, {})",
+        "mod({}, {})",
+        "({})^({})",
+    ]
+    patterns += ["(1 if {} < {} else x)", "(b if not ({} >= {} and x > 0) else 2)"]
+    return st.one_of(
+        st.builds("{}({})".format, st.sampled_from(functions), inner),
+        st.builds(str.format, st.sampled_from(patterns), inner, inner),
+    )
+
+
+@settings(max_examples=150)
+@given(st.recursive(st.sampled_from(["x", "a", "t", "log(x)", "(t - 5)", "1.5"]), wrapped, max_leaves=5))
+def test_machine_code_agrees_with_numpy_even_where_undefined(text):
+    try:
+        system = model_of(text).system()
+    except eq.InputError:
+        assume(False)
+    function = formula(system.drift, system.states, system.inputs)
+    x, p, out = aligned(1, 8), aligned(3, 8), aligned(1, 8)
+    x[:] = [-2.5, -1, 0, 1e-300, 0.3, 2, 40, 700]
+    p[:] = [[2.0], [3.0], [1.0]]
+    function.code(8)((3.0,), x, p, out)
+    np.testing.assert_allclose(out, function(3.0, x, p), rtol=1e-9, atol=1e-12)
+    function.code(1)((3.0,), x[:, 0].copy(), p[:, 0].copy(), out)
+    np.testing.assert_allclose(out[0, 0], function(3.0, x, p)[0, 0], rtol=1e-9, atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    "text", ["max(0, log(t - 5))", "min(sqrt(t - 5), 1)", "abs(log(t - 5))", "1 if log(t - 5) > 0 else 0"]
+)
+def test_an_undefined_number_is_not_swallowed(text):
+    assert math.isnan(value_of(text))
+    with pytest.raises(ValueError, match="NaN"):
+        eq.solve(model_of(text), [3])
+
+
+def test_a_case_that_is_not_taken_may_be_undefined():
+    model = model_of("log(t - 1) if t > 2 and log(t - 1) > 0 else 0")
+    assert eq.solve(model, [3])["x"].item() == pytest.approx(2 * math.log(2))
+
+
+def test_a_condition_may_use_the_result_of_another():
+    model = model_of("1 if x < cap else 0", definitions={"cap": "a if t < 5 else b"})
+    assert eq.solve(model, [4, 5.5, 9])["x"].values == pytest.approx([2, 2.5, 3])

@@ -1,40 +1,60 @@
-import numba
 import numpy as np
 import pytest
-from epiuq.compiled.formula import LANES
-from epiuq.compiled.normals import EDGES, fill_normals, next_bits, seed_streams
+from epiuq.compiled.formula import Formula
+from epiuq.compiled.machine import aligned
+from epiuq.compiled.normals import STREAM_ROWS, logarithm, next_bits, normal_pair, on_circle, seed_streams
+from epiuq.compiled.program import Program
 from scipy import stats
 
+LANES = 64
 
-@numba.njit
-def _fill(state, out):
-    for row in out:
-        fill_normals(state, 1.0, False, row)
+
+def runner(rows, build):
+    """Machine code for `build`, which maps placeholders for the rows to results."""
+    program = Program()
+    function = Formula(program, build(program.rows("state", len(rows))))
+    x, out = aligned(len(rows), LANES), aligned(function.size, LANES)
+    x[:] = rows
+
+    def run():
+        function.code(LANES)((0.0,), x, x, out)
+        x[:] = out[: len(rows)]
+        return out[len(rows) :].copy()
+
+    return run
 
 
 @pytest.fixture(scope="module")
 def draws():
-    out = np.empty((400_000, LANES))
-    _fill(seed_streams(np.random.default_rng(1), 1)[0], out)
-    return out
+    def build(stream):
+        pair, stream = normal_pair(stream, stream[0].program.value(1))
+        return [*stream, *pair]
+
+    run = runner(seed_streams(np.random.default_rng(1), LANES), build)
+    return np.concatenate([run() for _ in range(200_000)])
 
 
 def fit_to_normal(values):
     edges = np.concatenate([[-np.inf], np.linspace(-4.8, 4.8, 193), [np.inf]])
-    return stats.chisquare(
-        np.histogram(values, edges)[0], np.diff(stats.norm.cdf(edges)) * values.size
-    ).pvalue
+    expected = np.diff(stats.norm.cdf(edges)) * values.size
+    return stats.chisquare(np.histogram(values, edges)[0], expected).pvalue
 
 
 def test_bits_are_those_of_the_reference_xoshiro256plusplus():
-    state = np.repeat(np.array([1, 2, 3, 4, 0], np.uint64), LANES)
+    def build(stream):
+        bits, stream = next_bits(stream)
+        return [*stream, bits.as_float()]
+
+    run = runner(np.arange(1, 1 + STREAM_ROWS, dtype=np.uint64).view(float)[:, None], build)
     expected = [41943041, 58720359, 3588806011781223, 3591011842654386, 9228616714210784205]
-    assert [next_bits(state, 5) for _ in expected] == expected
+    assert [run().view(np.uint64)[0, 5] for _ in expected] == expected
 
 
-def test_layers_have_equal_areas():
-    areas = EDGES[1:-1] * np.diff(np.exp(-(EDGES[1:] ** 2) / 2))
-    assert areas == pytest.approx(EDGES[0] * np.exp(-(EDGES[1] ** 2) / 2), rel=1e-9)
+def test_the_series_are_right_to_eleven_digits():
+    shares = np.append(np.linspace(1e-3, 1 - 1e-9, 50), np.logspace(-13, -3, 14))
+    log, cosine, sine = runner([shares], lambda rows: [*rows, logarithm(*rows), *on_circle(*rows)])()
+    assert log == pytest.approx(np.log(shares), rel=1e-11)
+    assert cosine + 1j * sine == pytest.approx(np.exp(2j * np.pi * (shares - 0.5)), abs=1e-11)
 
 
 def test_the_distribution_is_normal(draws):
@@ -42,10 +62,10 @@ def test_the_distribution_is_normal(draws):
     assert fit_to_normal(1.002 * draws) < 1e-6
 
 
-def test_the_tail_beyond_the_ziggurat(draws):
-    tail = np.abs(draws[np.abs(draws) > EDGES[1]])
-    assert stats.binomtest(len(tail), draws.size, 2 * stats.norm.sf(EDGES[1])).pvalue > 0.001
-    assert stats.kstest(tail, stats.truncnorm(EDGES[1], np.inf).cdf).pvalue > 0.001
+def test_the_far_tail(draws):
+    tail = np.abs(draws[np.abs(draws) > 4])
+    assert stats.binomtest(len(tail), draws.size, 2 * stats.norm.sf(4)).pvalue > 0.001
+    assert stats.kstest(tail, stats.truncnorm(4, np.inf).cdf).pvalue > 0.001
 
 
 @pytest.mark.parametrize("power", [1, 2])

@@ -5,6 +5,7 @@ import subprocess
 import sys
 import threading
 import time
+import warnings
 from concurrent.futures import ProcessPoolExecutor
 
 import distributed
@@ -94,3 +95,19 @@ def test_dask_runs_chains_and_backtests_to_the_same_result(client, tmp_path, cap
     alone, killed = capsys.readouterr().out, kill_a_busy_worker(client)
     assert main([*command, "--scheduler", client.scheduler.address]) == 0
     assert killed.is_set() and capsys.readouterr().out == alone
+
+
+def test_work_in_threads_leaves_the_warning_filters_alone(monkeypatch):
+    entered_by = []
+    enter = warnings.catch_warnings.__enter__
+
+    def recorded(self):
+        entered_by.append(sys._getframe(1).f_globals["__name__"])
+        return enter(self)
+
+    monkeypatch.setattr(warnings.catch_warnings, "__enter__", recorded)
+    stiff = eq.Model({"x": "k*(1 - x)"}, {"k": 1}, {"x": 0})
+    eq.monte_carlo(stiff, [10], {"k": stats.loguniform(1e5, 1e7)}, 100, seed=1)
+    eq.galerkin(stiff, [1], {"k": stats.lognorm(0.1)})
+    with warnings.catch_warnings():
+        assert [name for name in entered_by if name.startswith(("epiuq", "test"))] == [__name__]

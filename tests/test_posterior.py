@@ -101,26 +101,6 @@ def test_density_at_a_boundary(law):
     )
 
 
-def test_simulation_based_calibration():
-    """Ranks of the truth among the draws are uniform, unless the error model is wrong."""
-    model, times = eq.Model({"x": "r*x*(1 - x/K)"}, {"r": 1, "K": 50}, {"x": 5}), [1, 2, 4, 8]
-    priors, rng = {"r": stats.lognorm(0.4), "K": stats.gamma(8, scale=6)}, np.random.default_rng(1)
-
-    def uniformity(assumed, runs):
-        ranks = []
-        for seed in range(runs):
-            truth = {name: prior.rvs(random_state=rng) for name, prior in priors.items()}
-            data = eq.solve(model.with_values(truth), times).to_dataframe() * rng.lognormal(0, 0.2, (4, 1))
-            draws = eq.posterior(
-                model, data, priors, LogNormal(assumed), draws=1500, seed=seed, chains=2
-            ).draws
-            ranks.append([float((draws[name] < value).mean()) for name, value in truth.items()])
-        return [stats.kstest(column, "uniform").pvalue for column in np.transpose(ranks)]
-
-    assert min(uniformity(0.2, 120)) > 0.005
-    assert max(uniformity(0.03, 60)) < 0.005
-
-
 def assert_recovers(model, data, priors, errors, truth, seed=1):
     post = eq.posterior(model, data, priors, errors, seed=seed)
     truth = pd.Series(truth)

@@ -4,6 +4,7 @@ import math
 import epiuq as eq
 import numpy as np
 import pytest
+from epiuq.checks import collect_warnings
 import sympy as sp
 from epiuq.propagation.wiener.hermite import expectation, hermite, pairings
 from hypothesis import given
@@ -208,3 +209,15 @@ def test_a_series_that_stops_shrinking_says_so():
 def test_a_model_out_of_reach_is_sent_to_monte_carlo(method, model, message):
     with pytest.raises(ValueError, match=f"{message}.*monte_carlo"):
         method(model)
+
+
+@pytest.mark.parametrize(("drift", "corrections", "enough"), [("-x + 0.3*x^2", 4, 3), ("-x - 0.1*x^3", 2, 3)])
+def test_the_error_of_too_low_an_order_is_measured(drift, corrections, enough):
+    model = eq.Model({"x": drift}, {}, {"x": 0.1}, noise={"W": {"x": 0.8}}, signed=["x"])
+    with collect_warnings() as notes:
+        low, sufficient, high = (eq.whep(model, [3], order, corrections) for order in (1, enough, enough + 2))
+    assert sufficient.std["x"].item() == pytest.approx(high.std["x"].item(), rel=1e-8)
+    assert not sufficient.order_error["x"].any() and "raise the order" not in str(sufficient.warnings)
+    missing = high.std["x"].item() ** 2 - low.std["x"].item() ** 2
+    assert low.order_error["x"].sel(moment="variance").item() == pytest.approx(missing, rel=1e-5)
+    assert ("raise the order" in str(notes)) == (abs(missing) > 0.02 * high.std["x"].item() ** 2)

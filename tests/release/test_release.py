@@ -73,11 +73,19 @@ def test_every_command_takes_its_released_flags(release, today):
         assert not any(current[flag]["required"] for flag in current.keys() - released.keys())
 
 
+def in_any_order(equations):
+    """sympy may print a sum's terms in another order."""
+    return {state: sorted(text.split()) for state, text in equations.items()}
+
+
 def test_released_model_files_load_whole(release):
     for name, released in release["files"].items():
         (path,) = FOLDER.glob(f"format_*/{name}")
-        solution = pytest.approx(released["solution"], rel=1e-7)
-        assert contents(eq.load_model(path)) == released | {"solution": solution}
+        loaded = contents(eq.load_model(path))
+        assert loaded["solution"] == pytest.approx(released["solution"], rel=1e-7)
+        assert in_any_order(loaded["equations"]) == in_any_order(released["equations"])
+        for part in released.keys() - {"solution", "equations"}:
+            assert loaded[part] == released[part]
 
 
 @pytest.mark.parametrize(

@@ -65,7 +65,9 @@ class _Density:
             return -np.inf, np.zeros_like(position)
         gradient = self._by_prior * supports.stretch + supports.bend
         if self.target.has_gradient:
-            return value, gradient + self.workspace.problem.gradient * supports.stretch
+            by_likelihood = self.workspace.problem.gradient
+            # A root has no derivative at zero. A wrong gradient costs the sampler time, never its accuracy.
+            return value, gradient + np.where(np.isfinite(by_likelihood), by_likelihood, 0) * supports.stretch
         for i, step in enumerate(_DIFFERENCE * np.eye(len(position))):
             above, below = (self.log_likelihood(self.point(position + sign * step)) for sign in (1, -1))
             gradient[i] += np.nan_to_num((above - below) / (2 * _DIFFERENCE), posinf=0, neginf=0)

@@ -56,7 +56,7 @@ class Fit(Calibrated):
     sigma2 : float
         The residuals' variance. With counts in the data they are weighted first, so it is about one.
     freedom : int
-        The observations less the unknowns.
+        The observations less the unknowns, those of the counts' variances included.
     mape : float
         The mean absolute percentage error.
     model : Model
@@ -86,7 +86,8 @@ class Fit(Calibrated):
 
         fitted = misfit.fitted(x)
         self.residuals = misfit.as_table(misfit.observed - fitted)
-        self.freedom = fitted.size - len(x)
+        shapes = sum(len(law.weights) - 1 for law in self._laws.values())
+        self.freedom = max(fitted.size - len(x) - shapes, 1)
         self.sigma2 = float((misfit.residuals(x) ** 2).sum() / self.freedom)
         self.mape = mape(fitted, misfit.observed)
         self._assess(box, x)

@@ -12,15 +12,18 @@ import pickle
 import sys
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numba
+import numpy as np
 import platformdirs
 from numba.core import caching, compiler, serialize, sigutils
+from numba.extending import register_jitable
 
 from epiuq.resources import write_whole
 
-_OPTIONS = {"error_model": "numpy", "nogil": True, "no_cfunc_wrapper": True, "_nrt": False}
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
+F = TypeVar("F", bound=Callable[..., Any])
 
 
 def cache_folder() -> Path:
@@ -33,8 +36,8 @@ class _DiskCache(caching.NullCache):
 
     def _path(self, signature: Any, codegen: Any) -> Path:
         arguments = sigutils.normalize_signature(signature)[0]
-        key = (self.identity, str(arguments), codegen.magic_tuple(), numba.__version__, sys.version)
-        return cache_folder() / hashlib.sha256(repr(key).encode()).hexdigest()
+        key = (str(arguments), codegen.magic_tuple(), numba.__version__, sys.version)
+        return cache_folder() / f"{self.identity}-{hashlib.sha256(repr(key).encode()).hexdigest()}"
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         context.refresh()
@@ -58,8 +61,23 @@ def _library_hash() -> str:
     return hashlib.sha256(sources).hexdigest()
 
 
+def _identity(function: Callable[..., Any]) -> str:
+    return f"{function.__name__}-{_library_hash()[:16]}"
+
+
+def is_cached(function: Callable[..., Any]) -> bool:
+    return any(cache_folder().glob(f"{_identity(function)}-*"))
+
+
+def jitable(function: F) -> F:
+    """Plain Python, which is compiled as a part of any compiled loop that calls it."""
+    return register_jitable(**_OPTIONS)(function)
+
+
 def jit(function: Callable[..., Any]) -> Any:
     """Compile a loop of this folder. It runs without the GIL and cannot allocate: callers pass work arrays."""
-    dispatcher = numba.njit(function, **_OPTIONS)  # type: ignore[call-overload]
-    dispatcher._cache = _DiskCache(f"{function.__module__}.{function.__name__} {_library_hash()}")
+    if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
+        return np.errstate(all="ignore")(function)
+    dispatcher: Any = numba.njit(function, nogil=True, **_OPTIONS)
+    dispatcher._cache = _DiskCache(_identity(function))
     return dispatcher

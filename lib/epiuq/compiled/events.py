@@ -4,13 +4,14 @@ import math
 from typing import NamedTuple
 
 from epiuq.checks import Array
-from epiuq.compiled.cache import jit
+from epiuq.compiled.cache import jitable
 from epiuq.compiled.calls import call
 from epiuq.model.guards import Kind
 
 GAP, RATE, PUSH, SIZE = range(4)  # the rows of a reading
 _CROSSES, _SLIDES, _BOUNCES, _COUNTS = map(int, Kind)
 _ROUNDING = 1e-14  # of a gap's size
+_GRAZING = 1e-7  # a push this small beside the other may be zero on the threshold itself
 _JUMP = 1e-9  # a gap that moves by this share of its size in no time has jumped
 # A bounce lower than this many rtol of the threshold is replaced by its average. Each tenth of it
 # triples the bounces that must be followed.
@@ -32,7 +33,7 @@ class Guards(NamedTuple):
     above: Array
 
 
-@jit
+@jitable
 def _side(guards: Guards, k: int) -> float:
     gap = guards.now[GAP, k] - guards.zeros[k]
     if guards.kinds[k] == _COUNTS:
@@ -40,7 +41,7 @@ def _side(guards: Guards, k: int) -> float:
     return gap / abs(gap) if gap != 0 else 0.0
 
 
-@jit
+@jitable
 def _push(guards: Guards, k: int, side: float, t: float, x: Array, p: Array) -> float:
     """How the guard would be driven if it were on one side."""
     mode = guards.first_mode + k
@@ -56,7 +57,7 @@ def _push(guards: Guards, k: int, side: float, t: float, x: Array, p: Array) -> 
     return guards.trial[PUSH, k]
 
 
-@jit
+@jitable
 def _has_left(guards: Guards, k: int, t: float, x: Array, p: Array) -> bool:
     mode = p[guards.first_mode + k]
     if p[guards.first_mode + len(guards.kinds) + k]:
@@ -67,17 +68,7 @@ def _has_left(guards: Guards, k: int, t: float, x: Array, p: Array) -> bool:
     return side != mode and (side != 0 or guards.kinds[k] == _COUNTS)
 
 
-@jit
-def first_to_leave(guards: Guards, t: float, x: Array, p: Array) -> int:
-    """Take a reading. Return a guard that is no longer in its mode, or −1."""
-    call(guards.read, t, x, p, guards.now)
-    for k in range(len(guards.kinds)):
-        if _has_left(guards, k, t, x, p):
-            return k
-    return -1
-
-
-@jit
+@jitable
 def time_since_crossing(guards: Guards, k: int, p: Array) -> float:
     """By Newton's method from the last reading; NaN where that does not apply."""
     if guards.kinds[k] == _COUNTS or p[guards.first_mode + len(guards.kinds) + k]:
@@ -85,7 +76,24 @@ def time_since_crossing(guards: Guards, k: int, p: Array) -> float:
     return (guards.now[GAP, k] - guards.zeros[k]) / guards.now[RATE, k]
 
 
-@jit
+@jitable
+def first_to_leave(guards: Guards, t: float, x: Array, p: Array) -> int:
+    """Take a reading. Return the guard that seems to have left its mode first, or −1 if none has."""
+    call(guards.read, t, x, p, guards.now)
+    first = -1
+    longest = -math.inf
+    for k in range(len(guards.kinds)):
+        if _has_left(guards, k, t, x, p):
+            since = time_since_crossing(guards, k, p)
+            if not since >= 0:
+                return k
+            if since > longest:
+                first = k
+                longest = since
+    return first
+
+
+@jitable
 def may_have_dipped(guards: Guards, h: float, p: Array) -> bool:
     """Whether a gap turned round within the step, near enough to zero to have crossed it twice."""
     for k in range(len(guards.kinds)):
@@ -102,19 +110,20 @@ def may_have_dipped(guards: Guards, h: float, p: Array) -> bool:
     return False
 
 
-@jit
+@jitable
 def remember(guards: Guards) -> None:
     for k in range(len(guards.kinds)):
         guards.before[GAP, k] = guards.now[GAP, k]
         guards.before[RATE, k] = guards.now[RATE, k]
 
 
-@jit
+@jitable
 def _starts_to_slide(guards: Guards, k: int, rtol: float, t: float, x: Array, p: Array) -> bool:
     """If so, move x onto the threshold, by the little that a short time on one side would."""
     from_below = _push(guards, k, -1.0, t, x, p)
     from_above = _push(guards, k, 1.0, t, x, p)
-    if not (from_below >= 0 >= from_above and from_below > from_above):
+    slack = _GRAZING * (from_below - from_above) if guards.kinds[k] == _SLIDES else 0.0
+    if not (from_below > from_above and from_below >= -slack and from_above <= slack):
         return False
     offset = guards.now[GAP, k]
     if guards.kinds[k] == _BOUNCES:
@@ -128,7 +137,7 @@ def _starts_to_slide(guards: Guards, k: int, rtol: float, t: float, x: Array, p:
     return True
 
 
-@jit
+@jitable
 def settle(guards: Guards, rtol: float, t: float, x: Array, p: Array) -> None:
     """Give each guard the mode in which it goes on from here."""
     for k in range(len(guards.kinds)):

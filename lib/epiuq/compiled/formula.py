@@ -44,7 +44,8 @@ def built_once(method: Callable[[Any], "Formula"]) -> Any:
 class Formula:
     """The part of a program that gives `results`."""
 
-    def __init__(self, program: Program, results: Sequence[Value | float]) -> None:
+    def __init__(self, program: Program, results: Sequence[Value | float], repeats: bool = False) -> None:
+        self.repeats = repeats
         self.operations, self.results = program.needed_for(results)
         self.size = len(self.results)
         self._code: dict[int, MachineCode] = {}
@@ -65,12 +66,16 @@ class Formula:
             out[row] = values[place]
         return out
 
-    def address(self, lanes: int = 1) -> int:
-        """Where the machine code is that evaluates a block of `lanes` samples. It lives as long as this."""
+    def code(self, lanes: int) -> MachineCode:
+        """The machine code that evaluates a block of `lanes` samples."""
         with _building:
             if lanes not in self._code:
-                self._code[lanes] = MachineCode(self.operations, self.results, lanes)
-        return self._code[lanes].address
+                self._code[lanes] = MachineCode(self.operations, self.results, lanes, self.repeats)
+        return self._code[lanes]
+
+    def address(self, lanes: int = 1) -> int:
+        """Where that code is, for as long as this formula lives."""
+        return self.code(lanes).address
 
     def _replay(self, t: Value, x: Sequence[Value], p: Sequence[Value]) -> list[Value]:
         sources = {"scalar": [t], "state": x, "input": p}

@@ -1,10 +1,10 @@
 """The update of a Kalman filter. Its x holds the mean, and then the covariance's upper triangle by rows."""
 
 from epiuq.checks import Array
-from epiuq.compiled.cache import jit
+from epiuq.compiled.cache import jitable
 
 
-@jit
+@jitable
 def condition(x: Array, size: int, gradient: Array, gain: Array, innovation: float, variance: float) -> float:
     """Update mean and covariance in x on one observation with error `variance`; return the total variance."""
     for i in range(size):

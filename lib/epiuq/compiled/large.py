@@ -15,17 +15,12 @@ from epiuq.compiled.stepping import MARGIN
 from epiuq.parallel import stop_if_cancelled
 
 Rate = Callable[[float, Array], Array]
-MAX_STEPS = 100_000  # between two stops
+MAX_STEPS = 50_000  # between two stops
 _DENSE_JACOBIAN_LIMIT = 1500
 _BLOWN_UP = 1e150
+_DEEP = 1e-9  # a trough this far below the peaks on both sides
 _SMALLEST_SIZE = 1e-280
 _lsoda = threading.Lock()  # it keeps global state in some scipy releases
-
-
-def troughs(paths: Array) -> Array:
-    """The least size above zero that each state reaches in paths[time, state]."""
-    sizes = np.abs(paths)
-    return sizes.min(axis=0, initial=np.inf, where=sizes > 0).clip(_SMALLEST_SIZE)
 
 
 @dataclass(frozen=True)
@@ -36,46 +31,58 @@ class LargeSystem:
     start: Array
     stops: Array  # from 0 to the last time
     sizes: Array  # of each unknown, typically
-    least: Array  # the sizes down to which unknowns are followed with relative accuracy
+    leading: Array  # the unknowns that follow the model's own states, and keep relative accuracy in a trough
+    scout: Array  # roughly their paths, shaped (time, state)
     counts: Array  # the unknowns that restart from zero at each of the times
 
     def solve(self, times: Array, rtol: float) -> Array:
         """A row for each time; NaN from a failure onward."""
+        paths = np.where(np.abs(self.scout) > 0, np.abs(self.scout), np.nan).clip(_SMALLEST_SIZE)
+        least = self.sizes.copy()
+        least[self.leading] = np.fmin(least[self.leading], np.fmin.reduce(paths))
+        # A tiny state may be nothing but rounding error, which stalls a solver that follows it.
+        attempts = [(False, least), (False, self.sizes)]
+        depths = paths / np.fmax.accumulate(paths)
+        if (depths * _DEEP > np.fmin.accumulate(depths)).any():
+            # An implicit step mixes rounding from large unknowns into tiny ones, which then grows with them.
+            attempts.insert(0, (True, least))
         with _lsoda, np.errstate(all="ignore"):
-            solved = self._solve(times, rtol, np.fmin(self.least, self.sizes))
-            if np.isnan(solved).any():  # a tiny state may be nothing but rounding error, and stall the solver
-                solved = self._solve(times, rtol, self.sizes)
+            for explicit, scales in attempts:
+                solved = self._solve(times, rtol, 1e-3 * rtol * scales, explicit)
+                if not np.isnan(solved).any():
+                    break
         return solved
 
-    def _solve(self, times: Array, rtol: float, scales: Array) -> Array:
+    def _solve(self, times: Array, rtol: float, atol: Array, explicit: bool) -> Array:
         x = self.start.copy()
         out = np.full((len(times), x.size), np.nan)
         out[times == 0] = x
         stops = np.union1d(self.stops, times) if self.counts.size else self.stops
         for first, last in pairwise(stops):
             wanted = (times > first) & (times <= last)
-            reached = self._cross(x, first, np.union1d(times[wanted], last), rtol, 1e-3 * rtol * scales)
+            reached = self._cross(x, first, np.union1d(times[wanted], last), rtol, atol, explicit)
             out[wanted] = reached[: wanted.sum()]
             x = reached[-1]
             if wanted.any():
                 x[self.counts] = 0
         return out
 
-    def _cross(self, x: Array, first: float, times: Array, rtol: float, atol: Array) -> Array:
+    def _cross(self, x: Array, first: float, times: Array, rtol: float, atol: Array, explicit: bool) -> Array:
         last = times[-1]
         out = np.full((len(times), x.size), np.nan)
         if not np.isfinite(x).all() or last - first < 10 * MARGIN * last:
             return np.tile(x, (len(times), 1))
 
+        # Time counts from `first`, so that the short steps of a start from zero do not round away.
         def inside(t: float, x: Array) -> Array:
-            return self.rate(min(max(t, first + MARGIN * last), last - MARGIN * last), x)
+            return self.rate(min(max(first + t, first + MARGIN * last), last - MARGIN * last), x)
 
         # The solver has no other way to feel a drift or a noise that is zero at first.
         options: dict[str, Any] = {"rtol": rtol, "atol": atol, "max_step": (last - first) / 4}
-        if x.size <= _DENSE_JACOBIAN_LIMIT:
-            solver = LSODA(inside, first, x, last, jac=partial(self._jacobian, inside), **options)
+        if not explicit and x.size <= _DENSE_JACOBIAN_LIMIT:
+            solver = LSODA(inside, 0, x, last - first, jac=partial(self._jacobian, inside), **options)
         else:
-            solver = DOP853(inside, first, x, last, **options)
+            solver = DOP853(inside, 0, x, last - first, **options)
         for _ in range(MAX_STEPS):
             stop_if_cancelled()
             solver.step()
@@ -85,9 +92,9 @@ class LargeSystem:
                 or not np.abs(solver.y).max() < _BLOWN_UP
             ):
                 break
-            low, high = np.searchsorted(times, [solver.t_old, solver.t], side="right")
+            low, high = np.searchsorted(times - first, [solver.t_old, solver.t], side="right")
             if high > low:
-                out[low:high] = solver.dense_output()(times[low:high]).T
+                out[low:high] = solver.dense_output()(times[low:high] - first).T
             if solver.status == "finished":
                 break
         return out

@@ -8,7 +8,7 @@ import math
 from typing import NamedTuple
 
 from epiuq.checks import Array
-from epiuq.compiled.cache import jit
+from epiuq.compiled.cache import jit, jitable
 from epiuq.compiled.calls import call
 from epiuq.compiled.events import Guards
 from epiuq.compiled.kalman import condition
@@ -44,7 +44,7 @@ class Likelihood(NamedTuple):
     history: Array  # (time, state and covariance) after each observation
 
 
-@jit
+@jitable
 def _log_density(family: int, y: float, mean: float, scale: float) -> float:
     if family == Family.NORMAL:
         return -0.5 * ((y - mean) / scale) ** 2 - math.log(scale) - _LOG_ROOT_TWO_PI
@@ -57,7 +57,7 @@ def _log_density(family: int, y: float, mean: float, scale: float) -> float:
     return ways + y * math.log(mean / (mean + scale)) - scale * math.log1p(mean / scale)
 
 
-@jit
+@jitable
 def _add_gradient(family: int, y: float, derivatives: Array, gradient: Array) -> None:
     """By the chain rule, from one series' row of `observed`."""
     mean = derivatives[MEAN]
@@ -79,7 +79,7 @@ def _add_gradient(family: int, y: float, derivatives: Array, gradient: Array) ->
         gradient[i] += by_mean * derivatives[2 + i] + by_scale * derivatives[2 + gradient.size + i]
 
 
-@jit
+@jitable
 def _filter_step(family: int, y: float, observed: Array, x: Array, predicted: Array, gain: Array) -> float:
     """Lognormal errors are linearised in the logarithm; counts are taken as normal with the same variance."""
     mean = observed[MEAN]

@@ -1,46 +1,62 @@
 """A program as machine code, `void f(double *scalars, double *x, double *p, double *out)`.
 
 It goes to LLVM directly, which takes milliseconds. numba would first infer the type of every operation.
+A program that repeats takes the number of repetitions and of samples as its first two scalars.
 """
 
+import ctypes
 import math
 from collections.abc import Sequence
 from typing import Any
 
 import llvmlite.binding as llvm
+import numpy as np
 from llvmlite import ir
 
+from epiuq.checks import Array
 from epiuq.compiled.program import CONDITIONS, Operation
 
 _WIDTH = 8  # samples in a vector; LLVM splits it on narrower processors
 _LONG_PROGRAM = 30_000  # operations; optimising more than these takes longer than it is likely to save
+_CACHE_LINE = 64
 _DOUBLE = ir.DoubleType()
 _INDEX = ir.IntType(64)
 _ARITHMETIC = {"add": "fadd", "subtract": "fsub", "multiply": "fmul", "divide": "fdiv"}
+_ON_BITS = {"wrapping_add": "add", "xor": "xor", "or_": "or_", "shl": "shl", "lshr": "lshr"}
 _COMPARISONS = {"less": "<", "less_equal": "<=", "equal": "=="}
 _INSTRUCTIONS = {"sqrt": "llvm.sqrt", "abs": "llvm.fabs", "floor": "llvm.floor"}
 _C_NAMES = {"power": "pow", "arctan": "atan"}
 SIGNATURE = ir.FunctionType(ir.VoidType(), [_DOUBLE.as_pointer()] * 4)
+_RELEASING_GIL = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 4)
 
 llvm.initialize_native_target()
 llvm.initialize_native_asmprinter()
 
 
+def aligned(rows: int, size: int) -> Array:
+    """Zeros that start on a cache line, so that no vector of samples straddles two."""
+    memory = np.zeros(rows * size + _CACHE_LINE // 8)
+    skip = -memory.ctypes.data % _CACHE_LINE // 8
+    return memory[skip : skip + rows * size].reshape(rows, size)
+
+
 class _Writer:
     """What is the same for all samples is computed once, and the rest in a loop over vectors of samples."""
 
-    def __init__(self, lanes: int) -> None:
+    def __init__(self, lanes: int, repeats: bool) -> None:
         self.lanes = lanes
+        self.repeats = repeats
         self.kind = _DOUBLE if lanes == 1 else ir.VectorType(_DOUBLE, _WIDTH)
         self.module = ir.Module()
-        self.function = ir.Function(self.module, SIGNATURE, "formula")
-        for pointer in self.function.args:
-            pointer.add_attribute("noalias")
-        self.arrays = dict(zip(("scalar", "state", "input", "out"), self.function.args))
-        self.once = ir.IRBuilder(self.function.append_basic_block())
-        self.loop = ir.IRBuilder(self.function.append_basic_block())
+        function = ir.Function(self.module, SIGNATURE, "formula")
+        self.arrays = dict(zip(("scalar", "state", "input", "out"), function.args))
+        for name in ("scalar", "input"):
+            self.arrays[name].add_attribute("noalias")
+        self.entry, self.once, self.loop, self.again, self.end = (
+            ir.IRBuilder(function.append_basic_block()) for _ in range(5)
+        )
+        self.repetition = self.once.phi(_DOUBLE)
         self.lane = self.loop.phi(_INDEX)
-        self.lane.add_incoming(_INDEX(0), self.once.block)
         self.firsts = {name: self.loop.gep(array, [self.lane]) for name, array in self.arrays.items()}
         self.spread: dict[int, Any] = {}
 
@@ -57,16 +73,31 @@ class _Writer:
                 values.append(self.operation(self.once, operation, parts))
         for row, place in enumerate(results):
             self.loop.store(self.for_all(values[place]), self.row("out", row), align=8)
-        following = self.loop.add(self.lane, _INDEX(_WIDTH))
-        self.lane.add_incoming(following, self.loop.block)
-        end = ir.IRBuilder(self.function.append_basic_block())
-        more = (
-            self.loop.icmp_signed("<", following, _INDEX(self.lanes)) if self.lanes > 1 else ir.IntType(1)(0)
-        )
-        self.loop.cbranch(more, self.loop.block, end.block)
-        self.once.branch(self.loop.block)
-        end.ret_void()
+        self.close_loops()
         return self.module
+
+    def close_loops(self) -> None:
+        repetitions = _DOUBLE(1)
+        samples = _INDEX(self.lanes)
+        if self.repeats:
+            repetitions = self.scalar(self.entry, 0)
+            samples = self.entry.fptosi(self.scalar(self.entry, 1), _INDEX)
+        self.entry.branch(self.once.block)
+        self.once.branch(self.loop.block)
+
+        next_lane = self.loop.add(self.lane, _INDEX(_WIDTH))
+        self.lane.add_incoming(_INDEX(0), self.once.block)
+        self.lane.add_incoming(next_lane, self.loop.block)
+        self.loop.cbranch(self.loop.icmp_signed("<", next_lane, samples), self.loop.block, self.again.block)
+
+        done = self.again.fadd(self.repetition, _DOUBLE(1))
+        self.repetition.add_incoming(_DOUBLE(0), self.entry.block)
+        self.repetition.add_incoming(done, self.again.block)
+        self.again.cbranch(self.again.fcmp_ordered("<", done, repetitions), self.once.block, self.end.block)
+        self.end.ret_void()
+
+    def scalar(self, builder: Any, row: int) -> Any:
+        return builder.load(builder.gep(self.arrays["scalar"], [_INDEX(row)]))
 
     def row(self, array: str, row: int) -> Any:
         pointer = self.loop.gep(self.firsts[array], [_INDEX(row * self.lanes)])
@@ -75,6 +106,8 @@ class _Writer:
     def for_all(self, value: Any) -> Any:
         if self.lanes == 1 or isinstance(value.type, ir.VectorType):
             return value
+        if isinstance(value, ir.Constant):
+            return ir.VectorType(value.type, _WIDTH)([value] * _WIDTH)
         if id(value) not in self.spread:
             blank = ir.VectorType(value.type, _WIDTH)(ir.Undefined)
             first = self.once.insert_element(blank, value, _INDEX(0))
@@ -87,7 +120,16 @@ class _Writer:
         if name == "constant":
             return _DOUBLE(operation.detail)
         if name == "scalar":
-            return builder.load(builder.gep(self.arrays[name], [_INDEX(operation.detail)]))
+            return self.scalar(builder, operation.detail)
+        if name == "repetition":
+            return self.repetition
+        if name == "integer":
+            return _INDEX(operation.detail)
+        if name in _ON_BITS:
+            return getattr(builder, _ON_BITS[name])(*parts)
+        if name in ("as_bits", "as_float"):
+            element = _INDEX if name == "as_bits" else _DOUBLE
+            return builder.bitcast(*parts, element if self.lanes == 1 else ir.VectorType(element, _WIDTH))
         if name in ("state", "input"):
             return builder.load(self.row(name, operation.detail), align=8)
         if name in _ARITHMETIC:
@@ -155,7 +197,9 @@ class _Writer:
 class MachineCode:
     """`.address` is valid while this object lives."""
 
-    def __init__(self, operations: Sequence[Operation], results: Sequence[int], lanes: int) -> None:
+    def __init__(
+        self, operations: Sequence[Operation], results: Sequence[int], lanes: int, repeats: bool
+    ) -> None:
         self._operations = operations  # they own the tables that the code reads
         machine = llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(
             cpu=llvm.get_host_cpu_name(),
@@ -163,7 +207,12 @@ class MachineCode:
             opt=2 if len(operations) < _LONG_PROGRAM else 0,
             jit=True,
         )
-        module = llvm.parse_assembly(str(_Writer(lanes).write(operations, results)))
+        module = llvm.parse_assembly(str(_Writer(lanes, repeats).write(operations, results)))
         self._engine = llvm.create_mcjit_compiler(module, machine)
         self._engine.finalize_object()
         self.address: int = self._engine.get_function_address("formula")
+
+    def __call__(self, scalars: tuple[float, ...], x: Array, p: Array, out: Array) -> None:
+        """Run without the GIL."""
+        stored = (ctypes.c_double * len(scalars))(*scalars)
+        _RELEASING_GIL(self.address)(stored, x.ctypes.data, p.ctypes.data, out.ctypes.data)

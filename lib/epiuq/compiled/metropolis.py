@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from epiuq.checks import Array
-from epiuq.compiled.cache import jit
+from epiuq.compiled.cache import jit, jitable
 from epiuq.compiled.events import Guards
 from epiuq.compiled.likelihood import Likelihood, log_likelihood
 from epiuq.compiled.priors import PriorTable, log_prior
@@ -43,7 +43,7 @@ class Trace(NamedTuple):
     log_density: Array
 
 
-@jit
+@jitable
 def _factorise(covariance: Array, factor: Array) -> None:
     for i in range(len(covariance)):
         for j in range(i + 1):
@@ -56,7 +56,7 @@ def _factorise(covariance: Array, factor: Array) -> None:
                 factor[i, j] = math.sqrt(max(rest, 1e-12 * covariance[i, i], 1e-300))
 
 
-@jit
+@jitable
 def _learn(chain: Chain, chance: float, memory: float) -> None:
     """Steer the scale toward the target acceptance, and fold the position into the covariance.
 
@@ -75,7 +75,7 @@ def _learn(chain: Chain, chance: float, memory: float) -> None:
             chain.covariance[i, j] += (gap[i] * gap[j] - chain.covariance[i, j]) / tuning.weight
 
 
-@jit
+@jitable
 def _to_point(position: Array, lower_bounds: Array, point: Array) -> float:
     """Returns the log of the transformation's Jacobian."""
     log_jacobian = 0.0

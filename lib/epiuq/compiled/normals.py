@@ -1,92 +1,79 @@
-"""Normal draws for a block of paths, each path with a stream of its own.
+"""Normal draws as a part of a program, so that each path has a stream of its own and all vectorise.
 
-Bits come from xoshiro256++ (Blackman and Vigna, 2021), stepped for all lanes in one vectorised loop.
-The ziggurat method (Marsaglia and Tsang, 2000) turns them into exactly normal draws.
+Bits come from xoshiro256++ (Blackman and Vigna, 2021), and normals from the method of Box and Muller (1958).
+The C library's logarithm and sine take one number at a time, so short series stand in, right to 1e-11.
 """
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
 from epiuq.checks import Array
-from epiuq.compiled.cache import jit
-from epiuq.compiled.formula import LANES
+from epiuq.compiled.program import Bits, Value
 
-LAYERS = 1024
-STATE_WORDS = 5 * LANES  # four words of state for each lane, and one of output
-
-
-def _layer_edges(tail: float) -> list[float]:
-    """Right edges of equal-area layers under exp(-x²/2), bottom first; short if they overshoot the peak."""
-    area = tail * math.exp(-(tail**2) / 2) + math.sqrt(math.pi / 2) * math.erfc(tail / math.sqrt(2))
-    edges = [area / math.exp(-(tail**2) / 2), tail]
-    while len(edges) <= LAYERS and (height := math.exp(-(edges[-1] ** 2) / 2) + area / edges[-1]) < 1:
-        edges.append(math.sqrt(-2 * math.log(height)))
-    return edges
+STREAM_ROWS = 4
+_MANTISSA = 52  # bits
+_RADIUS_BITS = 40  # of the 64, which reaches 7.5 standard deviations; the rest give the angle
 
 
-def _ziggurat() -> Array:
-    low, high = 3.0, 5.0
-    while low < (middle := (low + high) / 2) < high:
-        low, high = (middle, high) if len(_layer_edges(middle)) <= LAYERS else (low, middle)
-    return np.array([*_layer_edges(high)[:LAYERS], 0.0])
+def seed_streams(rng: np.random.Generator, paths: int) -> Array:
+    """Random bits, held in floats like all else that a program reads."""
+    return rng.integers(0, 2**64, (STREAM_ROWS, paths), dtype=np.uint64).view(float)
 
 
-EDGES = _ziggurat()
-HEIGHTS = np.exp(-(EDGES**2) / 2)
+def _pattern(number: float) -> int:
+    return int(np.float64(number).view(np.int64))
 
 
-def seed_streams(rng: np.random.Generator, blocks: int) -> Array:
-    return rng.integers(0, 2**64, (blocks, STATE_WORDS), dtype=np.uint64)
+def _rotated(word: Bits, places: int) -> Bits:
+    return word << places | word >> (64 - places)
 
 
-@jit
-def next_bits(state: Array, lane: int) -> np.uint64:
-    a, b, c, d = state[lane], state[LANES + lane], state[2 * LANES + lane], state[3 * LANES + lane]
-    total = a + d
-    bits = ((total << np.uint64(23)) | (total >> np.uint64(41))) + a
-    c ^= a
-    d ^= b
-    state[lane], state[LANES + lane] = a ^ d, b ^ c
-    state[2 * LANES + lane] = c ^ (b << np.uint64(17))
-    state[3 * LANES + lane] = (d << np.uint64(45)) | (d >> np.uint64(19))
-    return bits
+def next_bits(stream: Sequence[Value]) -> tuple[Bits, list[Value]]:
+    """64 random bits, and the stream after them."""
+    a, b, c, d = (row.as_bits() for row in stream)
+    bits = _rotated(a.wrapping_add(d), 23).wrapping_add(a)
+    c = c ^ a
+    d = d ^ b
+    words = [a ^ d, b ^ c, c ^ (b << 17), _rotated(d, 45)]
+    return bits, [word.as_float() for word in words]
 
 
-@jit
-def _uniform(state: Array, lane: int) -> float:
-    return (np.int64(next_bits(state, lane) >> np.uint64(11)) + 0.5) * 2.0**-53  # type: ignore[return-value]
+def _uniform(bits: Bits, count: int) -> Value:
+    """The top `count` bits as the middle of one of 2^count slices of (0, 1)."""
+    mantissa = bits >> (64 - count) << (_MANTISSA - count)
+    return (mantissa | _pattern(1.0)).as_float() - (1 - 2.0 ** -(count + 1))
 
 
-@jit
-def _candidate(bits: np.uint64) -> tuple[np.int64, float]:
-    """The low bits pick a layer; the high bits, with their sign, a point across it."""
-    layer = np.int64(bits & np.uint64(LAYERS - 1))
-    return layer, ((np.int64(bits) >> 11) + 0.5) * 2.0**-52 * EDGES[layer]
+def _polynomial(x: Value, coefficients: Sequence[float]) -> Value:
+    first, *rest = coefficients
+    return first + x * _polynomial(x, rest) if rest else x.program.value(first)
 
 
-@jit
-def _beyond_the_core(state: Array, lane: int, layer: int, x: float) -> float:
-    while abs(x) >= EDGES[layer + 1]:
-        if layer == 0:
-            while True:
-                excess = -math.log(_uniform(state, lane)) / EDGES[1]
-                if -2 * math.log(_uniform(state, lane)) > excess * excess:
-                    return math.copysign(EDGES[1] + excess, x)
-        height = HEIGHTS[layer] + _uniform(state, lane) * (HEIGHTS[layer + 1] - HEIGHTS[layer])
-        if height < math.exp(-0.5 * x * x):
-            break
-        layer, x = _candidate(next_bits(state, lane))
-    return x
+def logarithm(x: Value) -> Value:
+    """With x = m 2^e and m near one, it is e log 2 + 2 artanh((m − 1)/(m + 1))."""
+    shifted = x.as_bits().wrapping_add(_pattern(1.0) - _pattern(math.sqrt(0.5)))
+    exponent = (shifted >> _MANTISSA | _pattern(2.0**_MANTISSA)).as_float() - (2.0**_MANTISSA + 1023)
+    mantissa = (shifted << 12 >> 12).wrapping_add(_pattern(math.sqrt(0.5))).as_float()
+    ratio = (mantissa - 1) / (mantissa + 1)
+    return exponent * math.log(2) + ratio * _polynomial(ratio * ratio, [2 / k for k in range(1, 15, 2)])
 
 
-@jit
-def fill_normals(state: Array, scale: float, adds: bool, out: Array) -> None:
-    """Write, or add, one Normal(0, scale²) draw for each lane."""
-    for lane in range(LANES):
-        state[4 * LANES + lane] = next_bits(state, lane)
-    for lane in range(LANES):
-        layer, x = _candidate(state[4 * LANES + lane])
-        if abs(x) >= EDGES[layer + 1]:  # 0.4% of draws
-            x = _beyond_the_core(state, lane, layer, x)
-        out[lane] = scale * x + out[lane] if adds else scale * x
+def on_circle(share: Value) -> tuple[Value, Value]:
+    """The cosine and sine of 2π (share − ½), by doubling a quarter of that angle twice."""
+    angle = (share - 0.5) * (math.pi / 2)
+    square = angle * angle
+    cosine = _polynomial(square, [(-1) ** k / math.factorial(2 * k) for k in range(7)])
+    sine = angle * _polynomial(square, [(-1) ** k / math.factorial(2 * k + 1) for k in range(7)])
+    for _ in range(2):
+        cosine, sine = cosine * cosine - sine * sine, (sine + sine) * cosine
+    return cosine, sine
+
+
+def normal_pair(stream: Sequence[Value], variance: Value) -> tuple[tuple[Value, Value], list[Value]]:
+    """Two independent draws of mean zero, and the stream after them."""
+    bits, stream = next_bits(stream)
+    radius = variance.program.apply("sqrt", (-2 * variance) * logarithm(_uniform(bits, _RADIUS_BITS)))
+    cosine, sine = on_circle(_uniform(bits << _RADIUS_BITS, 64 - _RADIUS_BITS))
+    return (radius * cosine, radius * sine), stream

@@ -12,7 +12,9 @@ from epiuq.checks import Array
 from epiuq.compiled.events import Guards
 from epiuq.compiled.formula import LANES, Formula, built_once, formula
 from epiuq.compiled.schemes import explicit_step, implicit_step
-from epiuq.compiled.stepping import CLOCK, EXHAUSTED, STIFF, Ensemble, Solver, integrate_blocks
+from epiuq.compiled.stepping import CLOCK, EXHAUSTED, STIFF, Solver
+from epiuq.compiled.machine import aligned
+from epiuq.compiled.blocks import Ensemble, integrate
 from epiuq.compiled.windows import sum_windows, window_grid
 from epiuq.model.guards import guarded, readings
 from epiuq.model.logarithms import in_logarithms
@@ -21,14 +23,6 @@ from epiuq.model.system import System
 
 STEP_BUDGET = 5_000_000  # beyond one for each output time
 _TINY = 1e-100  # where one state underflows, those below this go on in logarithms
-_CACHE_LINE = 64
-
-
-def aligned(rows: int, size: int) -> Array:
-    """Zeros that start on a cache line, so that no vector of samples straddles two."""
-    memory = np.zeros(rows * size + _CACHE_LINE // 8)
-    skip = -memory.ctypes.data % _CACHE_LINE // 8
-    return memory[skip : skip + rows * size].reshape(rows, size)
 
 
 def _seed(starts: Array) -> float:
@@ -82,7 +76,7 @@ class Dynamics:
             drift=self._locked_drift.address(lanes),
             explicit=self._explicit.address(lanes),
             implicit=self._implicit.address(lanes) if self.has_been_stiff else 0,
-            switches=self.switches.address(lanes),
+            switches=self.switches.address(lanes) if self.switches.size else 0,
             lanes=lanes,
             size=self.size * lanes,
             rtol=float(rtol),
@@ -146,7 +140,7 @@ class Dynamics:
         )
         while True:
             solver = self.solver(starts, times[-1], rtol, lanes, STEP_BUDGET + len(times))
-            integrate_blocks(solver, self.guards(), ensemble)
+            integrate(solver, self.guards(), ensemble)
             if STIFF not in ensemble.outcomes:
                 return ensemble
             self.has_been_stiff = True

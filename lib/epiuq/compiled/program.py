@@ -5,6 +5,7 @@ Operations are named as in NumPy. A program holds only those names and numbers, 
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import partialmethod
 from typing import Any, NamedTuple
 
 SOURCES = ("constant", "scalar", "state", "input")
@@ -45,6 +46,26 @@ class Value:
 
     def __abs__(self) -> "Value":
         return self.program.apply("abs", self)
+
+    def as_bits(self) -> "Bits":
+        return Bits(self.program, self.program.apply("as_bits", self).place)
+
+
+class Bits(Value):
+    """A placeholder for 64 bits. Only machine code can compute with them."""
+
+    def _combine(self, name: str, other: "Bits | int") -> "Bits":
+        operand = self.program.apply("integer", detail=other) if isinstance(other, int) else other
+        return Bits(self.program, self.program.apply(name, self, operand).place)
+
+    __xor__ = partialmethod(_combine, "xor")
+    __or__ = partialmethod(_combine, "or_")
+    __lshift__ = partialmethod(_combine, "shl")
+    __rshift__ = partialmethod(_combine, "lshr")
+    wrapping_add = partialmethod(_combine, "wrapping_add")
+
+    def as_float(self) -> Value:
+        return self.program.apply("as_float", self)
 
 
 class Program:

@@ -7,30 +7,51 @@ Tolerances are relative, however small a state is: the infected fall to 1e-30 be
 number sets when the next one comes. Only a state that is exactly zero is measured against `seed`.
 """
 
+import functools
 from collections.abc import Sequence
 
 from epiuq.compiled.formula import Formula, formula
 from epiuq.compiled.program import Program, Value
 from epiuq.model.algebra import TIME
+from epiuq.model.switches import saturating_states
 from epiuq.model.system import System, gradient
 
 FAILED = 1e10  # the error of a step that is not finite
+_REFUSED = 20.0  # an error that halves the step
 _ROUNDING = 1e-15  # of a rate, relative to the terms that cancel in it
 _UNDERFLOW = 1e-305
 
 Vector = Sequence[Value]
 Matrix = dict[int, dict[int, Value]]  # the entries that are not zero, by row and column
 
-# Dormand and Prince (1980): each stage's time, and its weights on the earlier stages.
+# The 5(4) pair of Tsitouras (2011): each stage's time, and its weights on the earlier stages.
 _EXPLICIT = (
-    (1 / 5, (1 / 5,)),
-    (3 / 10, (3 / 40, 9 / 40)),
-    (4 / 5, (44 / 45, -56 / 15, 32 / 9)),
-    (8 / 9, (19372 / 6561, -25360 / 2187, 64448 / 6561, -212 / 729)),
-    (1, (9017 / 3168, -355 / 33, 46732 / 5247, 49 / 176, -5103 / 18656)),
-    (1, (35 / 384, 0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84)),
+    (0.161, (0.161,)),
+    (0.327, (-0.008480655492356989, 0.335480655492357)),
+    (0.9, (2.8971530571054935, -6.359448489975075, 4.3622954328695815)),
+    (0.9800255409045097, (5.325864828439257, -11.748883564062828, 7.4955393428898365, -0.09249506636175525)),
+    (1, (5.86145544294642, -12.92096931784711, 8.159367898576159, -0.071584973281401, -0.028269050394068383)),
+    (
+        1,
+        (
+            0.09646076681806523,
+            0.01,
+            0.4798896504144996,
+            1.379008574103742,
+            -3.290069515436081,
+            2.324710524099774,
+        ),
+    ),
 )
-_EXPLICIT_ERROR = (71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40)
+_EXPLICIT_ERROR = (
+    -0.00178001105222577714,
+    -0.0008164344596567469,
+    0.007880878010261995,
+    -0.1447110071732629,
+    0.5823571654525552,
+    -0.45808210592918697,
+    0.015151515151515152,
+)
 
 # RODAS, of Hairer and Wanner (1996, section VI.4): for each stage its time, the weight of ∂f/∂t, and the
 # weights of the earlier stages in its argument and in its right-hand side.
@@ -67,6 +88,7 @@ class _Step:
         self.x = rows[:size]
         self.slope = rows[size:]
         self.p = self.program.rows("input", len(system.inputs))
+        self.saturating = sorted(map(system.states.index, saturating_states(system)))
         self.drift = formula(system.drift, system.states, system.inputs)
 
     def rate(self, share: float, x: Vector) -> Vector:
@@ -78,24 +100,29 @@ class _Step:
         """Only the first `checked` states count."""
         apply = self.program.apply
         gross = self.drift.gross(self.first, self.x, self.p)
-        ratios = []
+        errors = []
         changes = []
         for old, new, own_error, own_gross in list(zip(self.x, y, error, gross))[:checked]:
-            size = apply("where", apply("equal", old, 0), self.seed, abs(old))
-            size = apply("where", abs(new) > size, abs(new), size)
+            size = self._larger(abs(new), apply("where", apply("equal", old, 0), self.seed, abs(old)))
             noise = apply("where", own_gross < 1e300, own_gross, 0) * (_ROUNDING * self.h)
-            ratios.append(abs(own_error) / (self.rtol * size + noise + _UNDERFLOW))
-            changes.append(abs(new - old) / size)
-        worst = self.program.combine("maximum", ratios)
-        has_failed = apply("isnan", self.x[0])
-        worst = apply("where", worst < FAILED, worst, apply("where", has_failed, 0, FAILED))
-        return Formula(self.program, [*y, *slope, worst, self.program.combine("maximum", changes)])
+            per_tolerance = 1 / (self.rtol * size + (noise + _UNDERFLOW))
+            errors.append(abs(own_error) * per_tolerance)
+            changes.append(abs(new - old) * per_tolerance)
+        for row in self.saturating:  # a step across zero may see nothing of the turn
+            errors.append(apply("where", self.x[row] > 0, apply("where", y[row] < 0, _REFUSED, 0), 0))
+        worst = functools.reduce(self._larger, errors)
+        is_finite = self.program.combine("add", errors) < FAILED
+        worst = apply("where", is_finite, worst, apply("where", apply("isnan", self.x[0]), 0, FAILED))
+        return Formula(self.program, [*y, *slope, worst, self.rtol * functools.reduce(self._larger, changes)])
+
+    def _larger(self, first: Value, second: Value) -> Value:
+        """One instruction, since it need not keep NaN."""
+        return self.program.apply("where", first > second, first, second)
 
 
 def _plus(start: Vector, weights: Sequence[Value | float], vectors: Sequence[Vector]) -> Vector:
     for weight, vector in zip(weights, vectors):
-        if weight != 0:
-            start = [total + weight * entry for total, entry in zip(start, vector)]
+        start = [total + weight * entry for total, entry in zip(start, vector)]
     return start
 
 
@@ -103,10 +130,10 @@ def explicit_step(system: System, checked: int) -> Formula:
     step = _Step(system)
     slopes: list[Vector] = [step.slope]
     for share, weights in _EXPLICIT:
-        y = _plus(step.x, [weight and weight * step.h for weight in weights], slopes)
+        y = _plus(step.x, [weight * step.h for weight in weights], slopes)
         slopes.append(step.rate(share, y))
     zero = [step.program.value(0)] * len(y)
-    error = _plus(zero, [weight and weight * step.h for weight in _EXPLICIT_ERROR], slopes)
+    error = _plus(zero, [weight * step.h for weight in _EXPLICIT_ERROR], slopes)
     return step.judged(y, slopes[-1], error, checked)
 
 

@@ -1,18 +1,20 @@
-"""One whole step of an Itô equation as a formula.
+"""Steps of an Itô equation as formulas that repeat in place, on the states and each path's random stream.
 
-Its scalars are the step's first and last time and its length, and the Brownian increments follow its inputs.
+After the two scalars of a repeating formula come the first time, the step and the margin from switches.
 
 A state under a root in the noise can reach zero. A step may carry it a little beyond, and the equations
 then see it as zero, so that it stays there or returns as their drift says (Lord, Koekkoek and van Dijk, 2010).
 """
 
 import itertools
+from collections.abc import Sequence
 from dataclasses import replace
 
 import sympy as sp
 
 from epiuq.checks import InputError
 from epiuq.compiled.formula import Formula, formula
+from epiuq.compiled.normals import STREAM_ROWS, normal_pair
 from epiuq.compiled.program import Program, Value
 from epiuq.model.switches import roots_in
 from epiuq.model.system import Symbols, System, along, gradient, jacobian
@@ -80,41 +82,71 @@ def _ageing_term(system: System, increments: Symbols) -> sp.Matrix:
     return total
 
 
-def sde_step(system: System, scheme: str) -> Formula:
-    """ "heun" is the simplified weak Taylor scheme of order two (Kloeden and Platen, 1992, section 14.2).
+class _Scheme:
+    """Heun's is the simplified weak Taylor scheme of order two (Kloeden and Platen, 1992, section 14.2).
 
     Its drift is the trapezoidal rule. It leaves out Lévy areas, and the derivatives of noise under a root,
     which are unbounded. Only the drift's part of the error is then of order two.
     """
-    if scheme == "milstein":
-        _check_commutes(system)
-    increments = tuple(sp.Symbol(f"(dW{w})") for w in range(len(system.diffusion)))
-    real = with_real_roots(system)
-    plain = sp.Matrix(real.diffusion).T * sp.Matrix(increments)
-    noise = plain
-    if scheme == "milstein":
-        noise = plain + _milstein_term(real, increments)
-    if scheme == "heun" and not roots_in(system.noise_terms, system.states):
-        noise = plain + _milstein_term(system, increments) + _ageing_term(system, increments)
 
-    program = Program()
-    first, last, h = program.rows("scalar", 3)
-    x = program.rows("state", len(system.states))
-    p = [*program.rows("input", len(system.inputs) + len(increments)), h]
-    bounded = bounded_states(system)
+    def __init__(self, system: System, name: str) -> None:
+        self.system = system
+        self.name = name
+        self.bounded = bounded_states(system)
+        self.increments = tuple(sp.Symbol(f"(dW{w})") for w in range(len(system.diffusion)))
+        real = with_real_roots(system)
+        self.plain = self.noise = sp.Matrix(real.diffusion).T * sp.Matrix(self.increments)
+        if name == "milstein":
+            _check_commutes(system)
+            self.noise = self.plain + _milstein_term(real, self.increments)
+        if name == "heun" and not roots_in(system.noise_terms, system.states):
+            self.noise = (
+                self.plain + _milstein_term(system, self.increments) + _ageing_term(system, self.increments)
+            )
 
-    def at(expressions: sp.Matrix | tuple[sp.Expr, ...], t: Value, x: list[Value]) -> list[Value]:
+    def _at(self, expressions: Sequence[sp.Expr], t: Value, x: list[Value], p: list[Value]) -> list[Value]:
         seen = [
-            program.apply("maximum", value, 0) if row in bounded else value for row, value in enumerate(x)
+            t.program.apply("maximum", own, 0) if row in self.bounded else own for row, own in enumerate(x)
         ]
-        return formula(tuple(expressions), system.states, (*system.inputs, *increments, _H)).within(
-            t, seen, p
-        )
+        inputs = (*self.system.inputs, *self.increments, _H)
+        return formula(tuple(expressions), self.system.states, inputs).within(t, seen, p)
 
-    rates = at(system.drift, first, x)
-    if scheme == "heun":
-        guess = [old + h * rate + shock for old, rate, shock in zip(x, rates, at(plain, first, x))]
-        rates = [0.5 * (early + late) for early, late in zip(rates, at(system.drift, last, guess))]
-    moved = [old + h * rate for old, rate in zip(x, rates)]
-    shocks = at(noise, first, x)
-    return Formula(program, [y if term == 0 else y + shock for y, term, shock in zip(moved, noise, shocks)])
+    def _step(self, first: Value, last: Value, x: list[Value], p: list[Value]) -> list[Value]:
+        h = p[-1]
+        rates = self._at(self.system.drift, first, x, p)
+        if self.name == "heun":
+            guess = [
+                old + h * rate + shock
+                for old, rate, shock in zip(x, rates, self._at(self.plain, first, x, p))
+            ]
+            rates = [
+                0.5 * (early + late)
+                for early, late in zip(rates, self._at(self.system.drift, last, guess, p))
+            ]
+        moved = [old + h * rate for old, rate in zip(x, rates)]
+        shocks = self._at(self.noise, first, x, p)
+        return [y if term == 0 else y + shock for y, term, shock in zip(moved, self.noise, shocks)]
+
+    def steps(self, count: int) -> Formula:
+        """Two steps take one normal each of every noise's pair, and a single step takes their sum."""
+        program = Program()
+        *_, start, h, margin = program.rows("scalar", 5)
+        rows = program.rows("state", len(self.system.states) + STREAM_ROWS)
+        x = rows[:-STREAM_ROWS]
+        stream = rows[-STREAM_ROWS:]
+        pairs = []
+        for _ in self.increments:
+            pair, stream = normal_pair(stream, h * (count / 2))
+            pairs.append(pair)
+        t = start + program.apply("repetition") * (count * h)
+        for increments in zip(*pairs) if count == 2 else [[first + second for first, second in pairs]]:
+            p = [*program.rows("input", len(self.system.inputs)), *increments, h]
+            x = self._step(t + margin, t + h - margin, x, p)
+            t = t + h
+        return Formula(program, [*x, *stream], repeats=True)
+
+
+def sde_steps(system: System, scheme: str) -> tuple[Formula, Formula]:
+    """The formulas of one step and of two."""
+    own = _Scheme(system, scheme)
+    return own.steps(1), own.steps(2)

@@ -70,18 +70,25 @@ class _Pilot:
         """None if no path survives."""
         times = np.union1d(self.times, np.linspace(0, self.times[-1], 1 + min(_CHECKPOINTS, self.steps(dt))))
         size = self.stepper.dynamics.size
-        coarse = self.stepper.paths(times, self.inputs, dt, np.random.default_rng(0), draws=2)[:, :size]
-        fine = self.stepper.paths(times, self.inputs, dt, np.random.default_rng(0), split=2)[:, :size]
+        coarse = self.stepper.raw_paths(times, self.inputs, dt, np.random.default_rng(0), split=1)[:, :size]
+        fine = self.stepper.raw_paths(times, self.inputs, dt, np.random.default_rng(0), split=2)[:, :size]
         sound = (np.maximum(np.abs(coarse), np.abs(fine)) < _BLOWN_UP).all(axis=(0, 1))
         if sound.sum() < 2:
             return None
         coarse = coarse[..., sound]
         fine = fine[..., sound]
+        # What is cut off at zero is a bias that can be read directly, where the pilot's scatter would hide it.
+        bounded = self.stepper.bounded
+        overshoot = np.zeros(coarse.shape[:2])
+        below = [-paths[:, bounded].clip(max=0).mean(axis=2) for paths in (coarse, fine)]
+        overshoot[:, bounded] = 2 * (below[0] - below[1])
+        for paths in (coarse, fine):
+            paths[:, bounded] = paths[:, bounded].clip(0)
         spread = _with_floor(fine.std(axis=2)) + 1e-10 * np.abs(fine).mean(axis=2)
         squares = [(paths - paths.mean(axis=2, keepdims=True)) ** 2 for paths in (coarse, fine)]
         # Halving the step removes at least half of the error.
         return _Errors(
-            mean=2 * _beyond_chance(coarse - fine),
+            mean=np.maximum(2 * _beyond_chance(coarse - fine), overshoot),
             std=_beyond_chance(squares[0] - squares[1]) / spread,
             size=_with_floor(np.abs(fine).mean(axis=2)),
             spread=spread,

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from epiuq.checks import Array
-from epiuq.compiled.cache import jit
-from epiuq.compiled.calls import call
+from epiuq.compiled.cache import jitable
+from epiuq.compiled.calls import call, largest
 from epiuq.compiled.events import (
     GAP,
     Guards,
@@ -57,10 +57,10 @@ class Solver(NamedTuple):
     p: Array
     work: Array  # two rows, each laid out as a step's results
     switch_times: Array
-    clock: Array  # one CLOCK
+    clock: Any  # one CLOCK
 
 
-@jit
+@jitable
 def restart(solver: Solver, guards: Guards | None, t: float) -> None:
     """Begin at time t from the states in work[0]."""
     clock = solver.clock[0]
@@ -74,25 +74,18 @@ def restart(solver: Solver, guards: Guards | None, t: float) -> None:
             guards.before[GAP, k] = math.nan
 
 
-@jit
-def next_switch(switches: int, t: float, end: float, p: Array, times: Array) -> float:
+@jitable
+def _next_switch(switches: int, t: float, end: float, p: Array, times: Array) -> float:
     """The first switch from t on, or `end`."""
-    call(switches, t, p, p, times)
-    for i in range(times.size):
-        if t <= times[i] < end:
-            end = times[i]
+    if times.size:
+        call(switches, t, p, p, times)
+    for time in times:
+        if t <= time < end:
+            end = time
     return end
 
 
-@jit
-def _largest(values: Array, first: int, count: int) -> float:
-    largest = 0.0
-    for i in range(first, first + count):
-        largest = values[i] if values[i] > largest else largest
-    return largest
-
-
-@jit
+@jitable
 def _rescue(x: Array, y: Array, size: int, lanes: int, h: float, seed: float) -> bool:
     """Deal with samples that fail even the shortest step. Return whether x was changed, and y is void.
 
@@ -109,7 +102,7 @@ def _rescue(x: Array, y: Array, size: int, lanes: int, h: float, seed: float) ->
             if 0 < x[i] < -1e4 * h * x[size + i]:
                 x[i] = 0.0
                 runs_out = True
-            leaps |= not abs(y[i] - x[i]) < 1e-6 * abs(x[i]) + 1e9 * seed
+            leaps |= not abs(y[i] - x[i]) < 1e-6 * abs(x[i]) + 1e9 * seed + 1e-9
         if leaps and not runs_out:
             for i in range(lane, size, lanes):
                 x[i] = math.nan
@@ -117,7 +110,7 @@ def _rescue(x: Array, y: Array, size: int, lanes: int, h: float, seed: float) ->
     return changed
 
 
-@jit
+@jitable
 def _flush(x: Array, size: int) -> bool:
     """Set states that are about to underflow to zero, with those near them. Return whether there were any."""
     sunk = False
@@ -128,7 +121,7 @@ def _flush(x: Array, size: int) -> bool:
     return sunk
 
 
-@jit
+@jitable
 def _review(clock: Any, change: float, rtol: float, horizon: float) -> None:
     """Go implicit if the solution changes far less in a step than accuracy allows; go back if that fails."""
     if clock.explicit_h:
@@ -138,7 +131,7 @@ def _review(clock: Any, change: float, rtol: float, horizon: float) -> None:
         clock.explicit_h = clock.h
 
 
-@jit
+@jitable
 def _locate(solver: Solver, guards: Guards, scheme: int, first: float, last: float, h: float) -> float:
     """Shorten the step just taken so that it ends just past its first event, and return its length."""
     clock = solver.clock[0]
@@ -166,7 +159,7 @@ def _locate(solver: Solver, guards: Guards, scheme: int, first: float, last: flo
     return h
 
 
-@jit
+@jitable
 def advance(solver: Solver, guards: Guards | None, end: float) -> int:
     """Carry the present state to `end`. A sample that cannot go on becomes NaN, and the rest continue."""
     clock = solver.clock[0]
@@ -179,7 +172,7 @@ def advance(solver: Solver, guards: Guards | None, end: float) -> int:
         y = solver.work[1 - clock.current]
         if not smooth:
             first = clock.t + MARGIN * (clock.t + 1e-4 * end)
-            stop = next_switch(solver.switches, first, end, solver.p, solver.switch_times)
+            stop = _next_switch(solver.switches, first, end, solver.p, solver.switch_times)
             last = max(first, stop - MARGIN * stop)
             if guards is not None:
                 settle(guards, solver.rtol, first, x, solver.p)
@@ -201,7 +194,7 @@ def advance(solver: Solver, guards: Guards | None, end: float) -> int:
         until = min(max(clock.t + h, first), last)
         call(scheme, (since, until, h, solver.rtol, solver.seed), x, solver.p, y)
 
-        worst = max(_largest(y, 2 * size, lanes), 1e-10)
+        worst = max(largest(y, 2 * size, lanes), 1e-10)
         if worst > 1 and h <= 1.02 * shortest:
             if _rescue(x, y, size, lanes, h, solver.seed):
                 smooth = False
@@ -217,6 +210,11 @@ def advance(solver: Solver, guards: Guards | None, end: float) -> int:
             if has_left:
                 whole = h
                 h = _locate(solver, guards, scheme, since, last, h)
+                if (
+                    largest(y, 2 * size, lanes) > 1 and h > 2 * shortest
+                ):  # it ends on a peak that it had missed
+                    clock.h = h / 2
+                    continue
                 arrives = arrives and h == whole
                 smooth = False
             remember(guards)
@@ -227,61 +225,10 @@ def advance(solver: Solver, guards: Guards | None, end: float) -> int:
         clock.current = 1 - clock.current
         smooth = smooth and not arrives
         if clock.steps - clock.reviewed >= _REVIEW:
-            _review(clock, _largest(y, 2 * size + lanes, lanes), solver.rtol, solver.horizon)
+            _review(clock, largest(y, 2 * size + lanes, lanes), solver.rtol, solver.horizon)
             if _flush(y, size):
                 clock.sunk_at = min(clock.sunk_at, clock.reviewed_at)
                 smooth = False
             clock.reviewed = clock.steps
             clock.reviewed_at = clock.t
     return DONE
-
-
-@jit
-def load(rows: Array, first: int, lanes: int, block: Array) -> None:
-    """Copy `lanes` samples of rows[row, sample] into a block. Past the last sample, it is repeated."""
-    for row in range(len(rows)):
-        for lane in range(lanes):
-            block[row * lanes + lane] = rows[row, min(first + lane, rows.shape[1] - 1)]
-
-
-@jit
-def store(block: Array, first: int, lanes: int, counts: Array, rows: Array) -> None:
-    """Copy a block's states into rows[row, sample], and start its `counts` again from zero."""
-    for row in range(counts.size):
-        for lane in range(min(lanes, rows.shape[1] - first)):
-            rows[row, first + lane] = block[row * lanes + lane]
-        for lane in range(lanes if counts[row] else 0):
-            block[row * lanes + lane] = 0.0
-
-
-class Ensemble(NamedTuple):
-    inputs: Array  # (input, sample)
-    starts: Array  # (state, sample), at `origin`
-    origin: float
-    times: Array
-    counts: Array  # for each state, whether it restarts from zero at each of the times
-    values: Array  # (time, row, sample); the states fill the first rows
-    outcomes: Array  # for each block
-    sunk_at: Array
-
-
-@jit
-def integrate_blocks(solver: Solver, guards: Guards | None, ensemble: Ensemble) -> None:
-    """Stops at the first block that turns out to need the implicit step."""
-    clock = solver.clock[0]
-    for block in range(ensemble.outcomes.size):
-        first = block * solver.lanes
-        load(ensemble.inputs, first, solver.lanes, solver.p)
-        load(ensemble.starts, first, solver.lanes, solver.work[0])
-        restart(solver, guards, ensemble.origin)
-        outcome = DONE
-        for n in range(ensemble.times.size):
-            outcome = advance(solver, guards, ensemble.times[n])
-            x = solver.work[clock.current]
-            for i in range(solver.size if outcome != DONE else 0):
-                x[i] = math.nan
-            store(x, first, solver.lanes, ensemble.counts, ensemble.values[n])
-        ensemble.outcomes[block] = outcome
-        ensemble.sunk_at[block] = clock.sunk_at
-        if outcome == STIFF:
-            return

@@ -1,4 +1,4 @@
-"""One sample's switches in time as a list, for the solvers that do not look for them as they go."""
+"""Switches in time as a list, for the solvers that do not look for them as they go."""
 
 import numpy as np
 
@@ -13,8 +13,9 @@ MAX_STOPS = 1_000_000
 _SCAN = 2048  # points at which a curve's sign is looked at, beside the stops known so far
 
 
-def _known_stops(switches: Formula, inputs: Array, end: float) -> Array:
-    stops = [0.0]
+def known_stops(switches: Formula, inputs: Array, start: float, end: float) -> Array:
+    """The switches that have a closed form, of all the samples in `inputs`, with `start` and `end`."""
+    stops = [start]
     while stops[-1] < end:
         if len(stops) > MAX_STOPS:
             raise InputError(f"the equations switch more than {MAX_STOPS:,} times by t = {stops[-1]:g}")
@@ -43,7 +44,7 @@ def curved_stops(solver: Dynamics, inputs: Array, end: float) -> Array:
     curves = curved_switches(system.drift + system.noise_terms, system.states)
     if not curves:
         return np.empty(0)
-    grid = np.union1d(_known_stops(solver.switches, inputs, end), np.linspace(0, end, _SCAN))
+    grid = np.union1d(known_stops(solver.switches, inputs, 0.0, end), np.linspace(0, end, _SCAN))
     slopes = formula(tuple(curve.diff(TIME) for curve in curves), (), system.inputs)
     grid = np.union1d(grid, _sign_changes(slopes, inputs, grid))
     return np.unique(_sign_changes(formula(curves, (), system.inputs), inputs, grid))
@@ -51,4 +52,4 @@ def curved_stops(solver: Dynamics, inputs: Array, end: float) -> Array:
 
 def all_stops(solver: Dynamics, inputs: Array, end: float) -> Array:
     """From 0 to `end`, both included."""
-    return np.union1d(_known_stops(solver.switches, inputs, end), curved_stops(solver, inputs, end))
+    return np.union1d(known_stops(solver.switches, inputs, 0.0, end), curved_stops(solver, inputs, end))

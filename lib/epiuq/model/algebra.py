@@ -86,6 +86,12 @@ def _check_power(base: sp.Expr, exponent: sp.Expr) -> None:
         raise InputError(f"an exponent is larger than {MAX_EXPONENT}")
 
 
+def _kept_whole(exponent: sp.Expr) -> sp.Expr:
+    """sympy would split exp(2000.0 − 2t) into an overflow times an underflow, but not with an exact 2000."""
+    constant, rest = exponent.as_coeff_Add()
+    return sp.Rational(repr(float(constant))) + rest if constant.is_Float and rest != 0 else exponent
+
+
 def build(operation: Any, *operands: Any) -> Any:
     """Apply an operation. sympy computes eagerly, so limits are checked at every step, not at the end."""
     if operation is sp.Pow:
@@ -93,6 +99,8 @@ def build(operation: Any, *operands: Any) -> Any:
     if operation is sp.exp and operands[0].has(sp.log):
         for number in operands[0].atoms(sp.Rational):
             _check_power(sp.S.One, number)  # exp(n log 9) would become 9^n
+    if operation is sp.exp and len(operands) == 1:
+        operands = (_kept_whole(*operands),)
     if operation in COMPARISONS.values() and any(side.has(sp.Piecewise) for side in operands):
         left, right = operands
         operation, operands = _compared_by_cases, (operation, left - right)

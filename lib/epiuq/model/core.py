@@ -24,7 +24,7 @@ from epiuq.model.saving import save_model
 from epiuq.model.system import System, start_symbol
 
 Noise = Mapping[str, Mapping[str, Source]]
-_RESERVED = (*RESERVED, "time")
+RESERVED_NAMES = (*RESERVED, "time")
 
 
 @contextmanager
@@ -43,10 +43,10 @@ def _by_name(given: Any, what: str, kind: type = object) -> dict[str, Any]:
         raise InputError(f"{what} must map names to values, got {quoted(given)}")
     table = {str(key): value for key, value in given.items()}
     for name, value in table.items():
-        if not NAME.fullmatch(name) or name in _RESERVED:
+        if not NAME.fullmatch(name) or name in RESERVED_NAMES:
             raise InputError(
                 f"{quoted(name)} in {what} cannot be a name: use letters, digits and _, "
-                f"and none of {listed(_RESERVED)}"
+                f"and none of {listed(RESERVED_NAMES)}"
             )
         if not isinstance(value, kind):
             raise InputError(f"{name} in {what} must be an eq.{kind.__name__}, got {quoted(value)}")

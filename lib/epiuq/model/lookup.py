@@ -13,6 +13,7 @@ class Steps(sp.Atom):
     """`values[i]` holds from `knots[i - 1]` up to `knots[i]`, so there is one more value than knots."""
 
     __slots__ = ("digest", "knots", "name", "values")
+    is_commutative = True
     digest: str
     knots: Array
     name: str
@@ -45,6 +46,8 @@ class Steps(sp.Atom):
 
 class Lookup(sp.Function):
     """Lookup(steps, t): flat between its knots, so its derivative is zero."""
+
+    is_real = True
 
     @classmethod
     def eval(cls, steps: Steps, time: sp.Expr) -> sp.Expr | None:

@@ -52,17 +52,17 @@ def _symbol(name: str, names: Collection[str]) -> sp.Expr:
     raise InputError(f"unknown symbol {quoted(name)}. {suggestion(name, names)}")
 
 
-def _is_condition(value: Any) -> bool:
+def is_condition(value: Any) -> bool:
     return isinstance(value, sp.core.relational.Relational | BooleanFunction | BooleanAtom)
 
 
-def _number(value: Any) -> sp.Expr:
+def as_value(value: Any) -> sp.Expr:
     """A condition counts as 1 where it holds and 0 elsewhere."""
-    return sp.Piecewise((1, value), (0, True)) if _is_condition(value) else value
+    return sp.Piecewise((1, value), (0, True)) if is_condition(value) else value
 
 
 def _condition(value: Any) -> Any:
-    if not _is_condition(value):
+    if not is_condition(value):
         raise InputError(f"{quoted(value)} is not a condition such as t < 20")
     return value
 
@@ -105,16 +105,16 @@ class _Parser:
         value = self.choice()
         if self.tokens:
             raise InputError(f"expected an operator such as * {self.place()}")
-        return _number(value)
+        return as_value(value)
 
     def choice(self) -> Any:
         value = self.either()
         cases = []
         while self.take("if"):
-            cases.append((_number(value), _condition(self.either())))
+            cases.append((as_value(value), _condition(self.either())))
             self.expect("else")
             value = self.either()
-        return build(sp.Piecewise, *cases, (_number(value), True)) if cases else value
+        return build(sp.Piecewise, *cases, (as_value(value), True)) if cases else value
 
     def either(self) -> Any:
         values = self.several(self.both, "or")
@@ -131,32 +131,32 @@ class _Parser:
         links = []
         while sign := self.take(*COMPARISONS):
             right = self.sum()
-            links.append(build(COMPARISONS[sign], _number(left), _number(right)))
+            links.append(build(COMPARISONS[sign], as_value(left), as_value(right)))
             left = right
         return build(sp.And, *links) if links else left
 
     def sum(self) -> Any:
         terms = [self.product()]
         while sign := self.take("+", "-"):
-            terms.append(_number(self.product()) * (1 if sign == "+" else -1))
-        return build(sp.Add, *map(_number, terms)) if terms[1:] else terms[0]
+            terms.append(as_value(self.product()) * (1 if sign == "+" else -1))
+        return build(sp.Add, *map(as_value, terms)) if terms[1:] else terms[0]
 
     def product(self) -> Any:
         factors = [self.power()]
         while sign := self.take("*", "/"):
-            factor = _number(self.power())
+            factor = as_value(self.power())
             factors.append(factor if sign == "*" else build(sp.Pow, factor, sp.S.NegativeOne))
-        return build(sp.Mul, *map(_number, factors)) if factors[1:] else factors[0]
+        return build(sp.Mul, *map(as_value, factors)) if factors[1:] else factors[0]
 
     def power(self) -> Any:
         if sign := self.take("+", "-"):
-            return _number(self.nested(self.power)) * (1 if sign == "+" else -1)
+            return as_value(self.nested(self.power)) * (1 if sign == "+" else -1)
         base = self.atom()
         if not self.take("^"):
             return base
-        exponent = _number(self.nested(self.power))
+        exponent = as_value(self.nested(self.power))
         whole = exponent.is_Float and float(exponent).is_integer()  # x^2.0 is still a polynomial
-        return build(sp.Pow, _number(base), sp.Integer(exponent) if whole else exponent)
+        return build(sp.Pow, as_value(base), sp.Integer(exponent) if whole else exponent)
 
     def atom(self) -> Any:
         if self.take("("):
@@ -182,7 +182,7 @@ class _Parser:
                 raise InputError("the last piece of Piecewise must have the condition True")
             value = build(sp.Piecewise, *pieces)
         elif name.lower() in _FUNCTIONS:
-            value = build(_FUNCTIONS[name.lower()], *map(_number, self.several(self.choice, ",")))
+            value = build(_FUNCTIONS[name.lower()], *map(as_value, self.several(self.choice, ",")))
         elif name in self.names and self.tokens[-2:] == [")", "t"]:  # S(t) is S
             self.tokens.pop()
             value = sp.Symbol(name)
@@ -197,7 +197,7 @@ class _Parser:
 
     def piece(self) -> tuple[Any, Any]:
         self.expect("(")
-        value = _number(self.choice())
+        value = as_value(self.choice())
         self.expect(",")
         condition = _condition(self.choice())
         self.expect(")")

@@ -13,7 +13,7 @@ import sympy as sp
 
 from epiuq.model.algebra import TIME, floor
 from epiuq.model.lookup import Lookup
-from epiuq.model.system import Expressions, Symbols
+from epiuq.model.system import Expressions, Symbols, System
 
 _WAVES = (sp.sin, sp.cos, sp.tan)
 _CURVES = (sp.exp, sp.tanh, sp.atan, sp.sinh, sp.cosh, sp.Pow)
@@ -90,6 +90,7 @@ def curved_markers(expressions: Expressions, states: Symbols) -> list[sp.Expr]:
     return list(dict.fromkeys(marker for marker in markers if motion(marker, moving) == Motion.CURVED))
 
 
+@functools.lru_cache(maxsize=128)
 def curved_switches(expressions: Expressions, states: Symbols) -> Expressions:
     """Functions of time alone that change sign at the switches and peaks that `switch_times` lacks."""
     parts = parts_of(expressions)
@@ -110,7 +111,8 @@ def _zero_of(line: sp.Expr) -> sp.Expr:
 def _next_integer(line: sp.Expr) -> sp.Expr:
     slope = line.diff(TIME)
     reached = floor(line) + sp.Piecewise((1, slope > 0), (0, True))
-    return TIME + (reached - line) / slope
+    # It cannot be in the past, though rounding may put it there.
+    return sp.Max(TIME + (reached - line) / slope, TIME, evaluate=False)
 
 
 def _times_in(part: sp.Basic, states: frozenset[sp.Symbol]) -> Iterator[sp.Expr]:
@@ -148,3 +150,11 @@ def moves_a_jump(expressions: Expressions, symbols: Symbols) -> bool:
     """Whether the symbols decide where an expression jumps, an effect that its derivatives miss."""
     jumps = (part for part in parts_of(expressions) if part.is_Relational or isinstance(part, floor))
     return any(jump.has(*symbols) for jump in jumps)
+
+
+def saturating_states(system: System) -> set[sp.Symbol]:
+    """The compartments with a term such as I/(K + I), which can turn within a hair of zero."""
+    parts = parts_of(system.drift)
+    inner = [p.args[0] for p in parts if isinstance(p, sp.tanh | sp.atan) or (p.is_Pow and p.exp.is_negative)]
+    alone = (part.free_symbols & set(system.states) for part in inner)
+    return set().union(*(states for states in alone if len(states) == 1)) - set(system.signed)

@@ -135,6 +135,7 @@ class _Search:
         if not totals.any():
             return roots
         conserved = self._conserved(np.ones_like(totals))
+        conserved[:, np.abs(conserved).max(axis=0, initial=0) < 1e-9] = 0
         moved = (roots - self.start)[:, self.live] @ conserved[:, self.live].T
         values = self.start[totals] - moved @ np.linalg.pinv(conserved[:, totals], 1e-9).T
         values[:, np.abs(linalg.null_space(conserved[:, totals], 1e-9)).sum(axis=1) > 1e-9] = np.nan

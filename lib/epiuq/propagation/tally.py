@@ -42,15 +42,16 @@ class Summary(NamedTuple):
 
     @classmethod
     def of(cls, values: Array) -> Self:
-        # Measured from one of the values, the sums do not cancel, and a constant row comes out exact.
+        size = values.shape[2]
+        lowest = values.min(axis=2)
+        highest = values.max(axis=2)
         with np.errstate(all="ignore"):
-            offsets = values - values[..., :1]
-            total = offsets.sum(axis=2)
-            shift = total / values.shape[2]
-            squares = np.einsum("tvs,tvs->tv", offsets, offsets) - shift * total
-            return cls(
-                values.shape[2], values[..., 0] + shift, squares, values.min(axis=2), values.max(axis=2)
-            )
+            mean = np.where(lowest == highest, lowest, values.sum(axis=2) / size)
+            squares = np.vecdot(values, values) - size * mean**2
+            # That difference is quick, but cancels where the spread is small beside the mean.
+            narrow = ~(squares > 1e-6 * size * mean**2)
+            squares[narrow] = ((values[narrow] - mean[narrow, None]) ** 2).sum(axis=1)
+        return cls(size, mean, squares, lowest, highest)
 
     def pooled(self, other: "Summary") -> "Summary":
         """The pairwise update of Chan, Golub and LeVeque, which does not cancel."""

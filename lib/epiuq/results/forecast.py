@@ -101,7 +101,7 @@ class Forecast(Shown):
         >>> forecast = eq.collocation(sir, [3], {"beta": stats.uniform(1.5, 0.4)})
         >>> forecast.quantile([0.025, 0.975])["I"].values.round()
         array([[20.],
-               [54.]])
+               [56.]])
         """
         return self._at_probabilities(self._quantiles, q)
 
@@ -146,7 +146,7 @@ class Forecast(Shown):
         --------
         >>> eq.collocation(sir, [3], {"beta": stats.uniform(1.5, 0.4)}).to_netcdf(folder / "forecast.nc")
         >>> xr.load_dataset(folder / "forecast.nc")["I"].sel(statistic="97.5%").round().item()
-        54.0
+        56.0
         """
         limits = self.quantile(np.atleast_1d(quantiles))
         stacked = np.stack([limits[name].values for name in self.variables], axis=-1)

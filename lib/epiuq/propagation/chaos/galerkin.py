@@ -11,7 +11,7 @@ from scipy import sparse
 
 from epiuq.checks import Array, InputError, as_times, check_memory, keeps_warnings
 from epiuq.compiled.formula import formula
-from epiuq.compiled.large import LargeSystem, Rate, troughs
+from epiuq.compiled.large import LargeSystem, Rate
 from epiuq.compiled.ode import dynamics
 from epiuq.compiled.stops import all_stops
 from epiuq.compiled.windows import sum_windows, window_grid
@@ -121,14 +121,13 @@ def _coefficients(model: Model, times: Array, terms: Terms, basis: Basis) -> Arr
     scouted = np.union1d(times, np.linspace(0, times[-1], _SCOUTING_TIMES))
     central = np.abs(solve_at(model, scouted, basis, centre))[:, : solver.size, 0]
     sizes = np.fmax(np.fmax.reduce(central, axis=0), np.abs(start).max(axis=1))
-    least = np.full(start.shape, np.inf)
-    least[:, 0] = troughs(central)
     system = LargeSystem(
         rate=_rate(model, terms, basis),
         start=start.ravel(),
         stops=all_stops(solver, inputs_at(model, basis, centre)[:, 0], times[-1]),
         sizes=np.repeat(np.where(sizes > 0, sizes, sizes.max() or 1), len(basis)),
-        least=least.ravel(),
+        leading=np.arange(solver.size) * len(basis),
+        scout=central,
         counts=np.flatnonzero(np.repeat(solver.counts, len(basis))),
     )
     grid = window_grid(times, solver.windows)

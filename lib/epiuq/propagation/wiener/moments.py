@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from epiuq.checks import Array, InputError, as_times, check_memory, keeps_warnings, listed, warn
 from epiuq.compiled.formula import formula
-from epiuq.compiled.large import LargeSystem, troughs
+from epiuq.compiled.large import LargeSystem
 from epiuq.compiled.ode import dynamics
 from epiuq.compiled.stops import all_stops
 from epiuq.model.core import Model, is_counted
@@ -47,7 +47,7 @@ class _Expansion:
     corrections: int
     about: str
 
-    def _solve(self, unknowns: Integrals, sizes: Array, spreads: Array, least: Array, rtol: float) -> Array:
+    def _solve(self, unknowns: Integrals, sizes: Array, spreads: Array, rtol: float) -> Array:
         solver = dynamics(self.system)
         check_memory(
             16 * len(self.times) * unknowns.size, "this expansion", "ask for fewer times or corrections"
@@ -58,7 +58,8 @@ class _Expansion:
             start=np.append(solver.start(self.inputs), np.zeros(others)),
             stops=all_stops(solver, self.inputs, self.times[-1]),
             sizes=np.fmax(unknowns.scales(sizes, spreads), 1e-120),
-            least=np.append(least, np.full(others, np.inf)),
+            leading=np.arange(unknowns.states),
+            scout=solver.solve(self.times, self.inputs[:, None], 1e-6, lanes=1)[..., 0],
             counts=np.empty(0, int),
         ).solve(self.times, rtol)
         if (lost := ~np.isfinite(solved).all(axis=1)).any():
@@ -74,14 +75,11 @@ class _Expansion:
         solver = dynamics(self.system)
         starts = np.abs(solver.start(self.inputs))
         guess = np.where(starts > 0, starts, starts.max() or 1e-6)
-        least = np.full(full.states, np.inf)
-        if self.about == "solution":
-            least = troughs(solver.solve(self.times, self.inputs[:, None], 1e-6, lanes=1)[..., 0])
         # A rough pass finds the sizes that the tolerances of the real one are relative to.
-        rough = self._solve(leading, guess, 1e-3 * guess, least, 1e-5)
+        rough = self._solve(leading, guess, 1e-3 * guess, 1e-5)
         spreads = np.sqrt(np.abs(leading.of(pair(0, 0, 1), rough)).max(axis=0).diagonal())
         sizes = np.fmax(np.abs(rough[:, : full.states]).max(axis=0) + spreads, guess)
-        solved = self._solve(full, sizes, np.fmax(spreads, 1e-6 * sizes), least, 1e-10)
+        solved = self._solve(full, sizes, np.fmax(spreads, 1e-6 * sizes), 1e-10)
 
         means = np.zeros((self.corrections + 1, len(self.times), full.states))
         covariances = np.zeros((*means.shape, full.states))

@@ -1,0 +1,77 @@
+"""Solving an ensemble block by block: in Python at first, and compiled once that pays.
+
+Compiling the loops takes seconds, and a small job far less. Both run the same source on the same steps
+in machine code, so their results agree to the last digit.
+"""
+
+import math
+import time
+from types import SimpleNamespace
+from typing import NamedTuple
+
+import numpy as np
+
+from epiuq.checks import Array
+from epiuq.compiled.cache import is_cached, jit
+from epiuq.compiled.calls import load, store
+from epiuq.compiled.events import Guards
+from epiuq.compiled.stepping import CLOCK, DONE, EXHAUSTED, STIFF, Solver, advance, restart
+
+# Seconds in Python before turning to numba: about what compiling takes, and what loading its cache does.
+_PATIENCE = {False: 2.0, True: 0.3}
+_PYTHON_STEPS = 20_000  # in one block
+
+
+class Ensemble(NamedTuple):
+    inputs: Array  # (input, sample)
+    starts: Array  # (state, sample), at `origin`
+    origin: float
+    times: Array
+    counts: Array  # for each state, whether it restarts from zero at each of the times
+    values: Array  # (time, row, sample); the states fill the first rows
+    outcomes: Array  # for each block
+    sunk_at: Array
+
+
+def _integrate_blocks(solver: Solver, guards: Guards | None, ensemble: Ensemble) -> None:
+    """Stops at the first block that needs the implicit step, or is too long for Python."""
+    clock = solver.clock[0]
+    for block in range(ensemble.outcomes.size):
+        first = block * solver.lanes
+        load(ensemble.inputs, first, solver.lanes, solver.p)
+        load(ensemble.starts, first, solver.lanes, solver.work[0])
+        restart(solver, guards, ensemble.origin)
+        outcome = DONE
+        for n in range(ensemble.times.size):
+            outcome = advance(solver, guards, ensemble.times[n])
+            x = solver.work[clock.current]
+            for i in range(solver.size if outcome != DONE else 0):
+                x[i] = math.nan
+            store(x, first, solver.lanes, ensemble.counts, ensemble.values[n])
+        ensemble.outcomes[block] = outcome
+        ensemble.sunk_at[block] = clock.sunk_at
+        if outcome == STIFF or (outcome == EXHAUSTED and solver.budget == _PYTHON_STEPS):
+            return
+
+
+class _Integrator:
+    def __init__(self) -> None:
+        self.compiled = jit(_integrate_blocks)
+        self.seconds_in_python = 0.0
+        self.patience = _PATIENCE[is_cached(_integrate_blocks)]
+
+    def __call__(self, solver: Solver, guards: Guards | None, ensemble: Ensemble) -> None:
+        if self.seconds_in_python < self.patience:
+            started = time.thread_time()
+            # Python reads a namespace's fields ten times as fast as a record's.
+            clock = SimpleNamespace(**dict.fromkeys(CLOCK.names or (), 0))
+            with np.errstate(all="ignore"):
+                _integrate_blocks(solver._replace(clock=[clock], budget=_PYTHON_STEPS), guards, ensemble)
+            self.seconds_in_python += time.thread_time() - started
+            if EXHAUSTED not in ensemble.outcomes:
+                return
+            self.seconds_in_python = math.inf
+        self.compiled(solver, guards, ensemble)
+
+
+integrate = _Integrator()

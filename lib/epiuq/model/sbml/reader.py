@@ -1,0 +1,221 @@
+"""An SBML document as a model. What a model cannot hold is refused by name."""
+
+import math
+import re
+from typing import Any
+
+import sympy as sp
+
+from epiuq.checks import InputError, listed
+from epiuq.model.algebra import TIME, written_out
+from epiuq.model.core import RESERVED_NAMES, Model
+
+try:
+    import libsbml
+
+    from epiuq.model.sbml.mathml import to_sympy
+except ImportError:
+    raise InputError("reading SBML needs python-libsbml: install epiuq with the extra 'sbml'") from None
+
+_HARMLESS_PACKAGES = ("layout", "render", "groups", "l3v2extendedmath")
+
+
+def _parsed(text: str) -> Any:
+    if "<!DOCTYPE" in text or "<!ENTITY" in text:
+        raise InputError("SBML has no DOCTYPE or entities")
+    document = libsbml.readSBMLFromString(re.sub(r"^\s*<\?xml.*?\?>", "", text))
+    for index in range(document.getNumErrors()):
+        error = document.getError(index)
+        if error.isFatal() or error.isError():
+            raise InputError(f"it is not valid SBML: line {error.getLine() - 1}: {error.getShortMessage()}")
+    if document.getModel() is None:
+        raise InputError("it holds no SBML model")
+    return document
+
+
+def _refuse_the_unsupported(document: Any) -> None:
+    model = document.getModel()
+    packages = (document.getPlugin(i).getPackageName() for i in range(document.getNumPlugins()))
+    reactions = model.getListOfReactions()
+    found = {
+        "level 1": document.getLevel() < 2,
+        "events": model.getNumEvents(),
+        "algebraic rules": any(rule.isAlgebraic() for rule in model.getListOfRules()),
+        "constraints": model.getNumConstraints(),
+        "fast reactions": any(reaction.isSetFast() and reaction.getFast() for reaction in reactions),
+        "a reaction without a kinetic law": not all(reaction.isSetKineticLaw() for reaction in reactions),
+        "an unknown package": document.getNumUnknownPackages(),
+    }
+    found |= {f"the package {name}": True for name in packages if name not in _HARMLESS_PACKAGES}
+    if unsupported := [what for what, present in found.items() if present]:
+        raise InputError(f"it uses {listed(unsupported)}, which epiuq does not support")
+
+
+class _Reader:
+    """A species' symbol is its concentration, unless it has only substance units or no volume."""
+
+    def __init__(self, source: Any) -> None:
+        self.source = source
+        self.functions = {function.getId(): function for function in source.getListOfFunctionDefinitions()}
+        self.species = {species.getId(): species for species in source.getListOfSpecies()}
+        self.symbols: dict[str, sp.Symbol] = {}
+        self.given: dict[sp.Symbol, sp.Expr] = {}  # the values in attributes
+        self.definitions: dict[sp.Symbol, sp.Expr] = {}
+        self._declare()
+        rules = source.getListOfRules()
+        self.assigned = self._formulas({rule.getVariable(): rule for rule in rules if rule.isAssignment()})
+        self.rates = self._formulas({rule.getVariable(): rule for rule in rules if rule.isRate()})
+        self.initial = self._formulas({one.getSymbol(): one for one in source.getListOfInitialAssignments()})
+        self.gains = dict.fromkeys(self.species, sp.S.Zero)  # in amounts
+        for reaction in source.getListOfReactions():
+            self._add_reaction(reaction)
+        self._starts: dict[sp.Symbol, sp.Expr | None] = {TIME: sp.S.Zero}
+
+    def _new_symbol(self, name: str) -> sp.Symbol:
+        while name in RESERVED_NAMES or name in self.symbols or self.source.getElementBySId(name) is not None:
+            name += "_"
+        return self.symbols.setdefault(name, sp.Symbol(name))
+
+    def _declare(self) -> None:
+        source = self.source
+        values = {
+            one.getId(): one.getSize() if one.isSetSize() else math.nan
+            for one in source.getListOfCompartments()
+        }
+        values |= {
+            one.getId(): one.getValue() if one.isSetValue() else math.nan
+            for one in source.getListOfParameters()
+        }
+        for reaction in source.getListOfReactions():
+            shares = (*reaction.getListOfReactants(), *reaction.getListOfProducts())
+            values |= {
+                one.getId(): one.getStoichiometry()
+                for one in shares
+                if one.isSetId() and source.getLevel() > 2
+            }
+        if clashing := self.species.keys() & RESERVED_NAMES:
+            raise InputError(f"a species cannot be called {listed(clashing)}; rename it")
+        for name in (*values, *self.species, *(reaction.getId() for reaction in source.getListOfReactions())):
+            self.symbols[name] = self._new_symbol(name) if name in RESERVED_NAMES else sp.Symbol(name)
+        self.given = {
+            self.symbols[name]: sp.Float(value) for name, value in values.items() if math.isfinite(value)
+        }
+        self.quantities = [self.symbols[name] for name in values]
+
+    def _formulas(self, elements: dict[str, Any]) -> dict[sp.Symbol, sp.Expr]:
+        if unknown := elements.keys() - self.symbols.keys():
+            raise InputError(f"a rule or assignment sets {listed(unknown)}, which the model does not define")
+        return {
+            self.symbols[k]: to_sympy(one.getMath(), self.symbols, self.functions)
+            for k, one in elements.items()
+        }
+
+    def _stoichiometry(self, share: Any) -> sp.Expr:
+        if share.isSetStoichiometryMath():
+            return to_sympy(share.getStoichiometryMath().getMath(), self.symbols, self.functions)
+        if share.isSetId() and self.source.getLevel() > 2:
+            return self.symbols[share.getId()]
+        if not math.isfinite(number := share.getStoichiometry()):
+            raise InputError(f"a stoichiometry of {share.getSpecies()} is not set")
+        return sp.Integer(number) if number.is_integer() else sp.Float(number)
+
+    def _add_reaction(self, reaction: Any) -> None:
+        law = reaction.getKineticLaw()
+        names = dict(self.symbols)
+        for local in map(law.getParameter, range(law.getNumParameters())):
+            symbol = names[local.getId()] = self._new_symbol(f"{reaction.getId()}_{local.getId()}")
+            self.quantities.append(symbol)
+            if local.isSetValue() and math.isfinite(local.getValue()):
+                self.given[symbol] = sp.Float(local.getValue())
+        rate = self.symbols[reaction.getId()]
+        self.definitions[rate] = to_sympy(law.getMath(), names, self.functions)
+        for sign, shares in ((-1, reaction.getListOfReactants()), (1, reaction.getListOfProducts())):
+            for share in shares:
+                if share.getSpecies() not in self.species:
+                    raise InputError(f"{reaction.getId()} uses {share.getSpecies()}, which is no species")
+                self.gains[share.getSpecies()] += sign * self._stoichiometry(share) * rate
+
+    def _compartment(self, species: Any) -> sp.Symbol:
+        if self.source.getCompartment(species.getCompartment()) is None:
+            raise InputError(f"{species.getId()} is in {species.getCompartment()}, which is no compartment")
+        return self.symbols[species.getCompartment()]
+
+    def _volume(self, species: Any) -> sp.Expr:
+        """The species' amount over its symbol's value."""
+        size = self._compartment(species)
+        is_point = self.source.getCompartment(species.getCompartment()).getSpatialDimensionsAsDouble() == 0
+        return sp.S.One if species.getHasOnlySubstanceUnits() or is_point else size
+
+    def _declared_start(self, symbol: sp.Symbol) -> sp.Expr:
+        for formulas in (self.initial, self.assigned, self.definitions):
+            if symbol in formulas:
+                return formulas[symbol]
+        species = self.species.get(symbol.name)
+        if species is not None and species.isSetInitialAmount():
+            return species.getInitialAmount() / self._volume(species)
+        if species is not None and species.isSetInitialConcentration():
+            return species.getInitialConcentration() * self._compartment(species) / self._volume(species)
+        if symbol not in self.given:
+            raise InputError(f"{symbol} has no finite value")
+        return self.given[symbol]
+
+    def _is_parameter(self, symbol: sp.Symbol) -> bool:
+        return symbol in self.given and not any(
+            symbol in rules for rules in (self.initial, self.assigned, self.rates)
+        )
+
+    def at_start(self, expression: sp.Expr) -> sp.Expr:
+        """Its value at t = 0, in terms of the parameters."""
+        for symbol in expression.free_symbols:
+            if symbol not in self._starts and not self._is_parameter(symbol):
+                self._starts[symbol] = None
+                self._starts[symbol] = self.at_start(sp.S(self._declared_start(symbol)))
+            if symbol in self._starts and self._starts[symbol] is None:
+                raise InputError(f"the value of {symbol} depends on itself")
+        return written_out(expression, {k: v for k, v in self._starts.items() if v is not None})
+
+    def _gain(self, species: Any) -> sp.Expr:
+        if species.getBoundaryCondition() or species.getConstant():
+            return sp.S.Zero
+        factor = species.getConversionFactor() or self.source.getConversionFactor()
+        if factor and factor not in self.symbols:
+            raise InputError(f"the conversion factor {factor} is not defined")
+        return self.gains[species.getId()] * self.symbols.get(factor, 1)
+
+    def model(self) -> Model:
+        equations = dict(self.rates)
+        outputs = dict(self.assigned)
+        initial = {symbol: self.at_start(symbol) for symbol in equations}
+        for name, species in self.species.items():
+            symbol = self.symbols[name]
+            volume = self._volume(species)
+            if symbol in self.rates or symbol in self.assigned:
+                continue
+            if volume in self.rates or volume in self.assigned:  # it is the amount that reactions keep
+                amount = self._new_symbol(f"{name}_amount")
+                equations[amount] = self._gain(species)
+                initial[amount] = self.at_start(symbol * volume)
+                outputs[symbol] = amount / volume
+            else:
+                equations[symbol] = self._gain(species) / volume
+                initial[symbol] = self.at_start(symbol)
+        used = sp.Tuple(*equations.values(), *outputs.values(), *self.definitions.values()).free_symbols
+        for symbol in self.quantities:
+            is_settled = self._is_parameter(symbol) or symbol in equations or symbol in outputs
+            if not is_settled and (symbol in self.initial or symbol in used):
+                outputs[symbol] = self.at_start(symbol)
+        if not equations:  # a model needs a state
+            equations[clock := self._new_symbol("clock")] = sp.S.One
+            initial[clock] = sp.S.Zero
+        parameters = {
+            symbol.name: float(self.given[symbol]) for symbol in self.given if self._is_parameter(symbol)
+        }
+        signed = [symbol.name for symbol in self.rates if symbol.name not in self.species]
+        title = self.source.getName() or self.source.getId()
+        return Model(equations, parameters, initial, self.definitions, outputs, name=title, signed=signed)
+
+
+def read_sbml(text: str) -> Model:
+    document = _parsed(text)
+    _refuse_the_unsupported(document)
+    return _Reader(document.getModel()).model()
