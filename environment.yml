@@ -6,17 +6,22 @@ dependencies:
   - arviz-stats>=0.8
   - charset-normalizer>=3.3
   - distributed>=2024.8
+  - h5netcdf>=1.4
+  - h5py>=3.12
   - hypothesis
-  - ipykernel>=6.29
+  - ipykernel>=6.29.3
   - ipywidgets>=8.1
   - jupyterlab>=4.2
+  - lazy-loader>=0.4
+  - llvmlite>=0.44
   - matplotlib>=3.9
-  - mypy
   - mpmath>=1.3
-  - nbconvert>=7.16
+  - mypy
+  - nbconvert>=7.16.5
   - nbval>=0.11
-  - numba>=0.61
+  - numba>=0.61,<0.69
   - numpy>=2.0
+  - nutpie>=0.16
   - openpyxl>=3.1
   - pandas>=2.2
   - papermill>=2.6
@@ -24,15 +29,18 @@ dependencies:
   - psutil>=5.9
   - pytest
   - pytest-xdist
+  - python-libsbml>=5.20
   - ruff
   - scipy>=1.15
   - seaborn>=0.13
   - sympy>=1.13
+  - tomli-w>=1.0
   - tqdm>=4.66
   - xarray>=2024.11
   - pip
   - pip:
-      # From PyPI, because conda names these differently.
+      # From PyPI, because conda-forge lacks these or names them differently.
       - build
+      - epiweeks>=2.3
       - playwright
       - --editable .

@@ -118,7 +118,7 @@ def test_least_squares_intervals_cover_the_truth(scatter):
             )
         limits = found.summary()
         covered += list(pd.Series([0.5, 0.3], limits.index).between(limits["lower"], limits["upper"]))
-    assert 0.88 <= np.mean(covered)
+    assert np.mean(covered) >= 0.88
 
 
 def test_posterior_intervals_cover_the_truth():
@@ -128,7 +128,7 @@ def test_posterior_intervals_cover_the_truth():
         data = pd.DataFrame({"cases": rng.poisson(EXPECTED)}, WEEKS).drop(35.0)
         limits = eq.posterior(OUTBREAK, data, priors, eq.errors.Poisson(), 1000, seed, chains=2).summary()
         covered += list(pd.Series([0.5, 0.3], limits.index).between(limits["lower"], limits["upper"]))
-    assert 0.88 <= np.mean(covered)
+    assert np.mean(covered) >= 0.88
 
 
 def test_a_running_total_is_reported_and_an_epidemic_that_is_still_growing_is_not():

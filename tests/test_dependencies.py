@@ -8,7 +8,7 @@ from packaging.utils import canonicalize_name
 
 PROJECT = tomllib.loads(eq.bundled("pyproject.toml").read_text())["project"]
 EXTRAS = PROJECT["optional-dependencies"]
-DECLARED = PROJECT["dependencies"] + EXTRAS["cluster"] + EXTRAS["test"]
+DECLARED = PROJECT["dependencies"] + EXTRAS["cluster"] + EXTRAS["sbml"] + EXTRAS["test"]
 
 
 def test_requirements_pin_everything_declared_by_name_and_version():

@@ -5,9 +5,11 @@ import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
-from epiuq.tables import grid
+from epiuq.tables import sheets
 from hypothesis import given
 from hypothesis import strategies as st
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*does not say whether")
 
 CLEAN = "year,overweight,obese\n2011,36.7,17\n2014,35.8,16.9\n2017,37.2,17.45\n"
 EXPECTED = pd.DataFrame(
@@ -199,7 +201,7 @@ def test_shares_that_do_not_add_up_get_a_warning(file):
 
 def test_a_large_file_is_refused_unread(file):
     with (path := file("")).open("wb") as stream:
-        stream.truncate(grid.MAX_BYTES + 1)
+        stream.truncate(sheets.MAX_BYTES + 1)
     with pytest.raises(ValueError, match="larger than the limit of 50 MB"):
         eq.read_table(path)
 

@@ -4,8 +4,8 @@ import math
 import epiuq as eq
 import numpy as np
 import pytest
-from epiuq.checks import collect_warnings
 import sympy as sp
+from epiuq.checks import collect_warnings
 from epiuq.propagation.wiener.hermite import expectation, hermite, pairings
 from hypothesis import given
 from hypothesis import strategies as st

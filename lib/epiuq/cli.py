@@ -12,7 +12,8 @@ from typing import Any
 
 from epiuq import __version__
 
-_READING = ("region", "sex", "measure", "where", "unit", "includes_obesity", "exclude", "sheet", "decimal")
+_CHOOSING = ("region", "sex", "measure", "where", "exclude")
+_READING = (*_CHOOSING, "classes", "value", "unit", "includes_obesity", "sheet", "decimal")
 
 
 def _value(text: str) -> Any:
@@ -26,7 +27,11 @@ def _value(text: str) -> Any:
 def _reading(arguments: argparse.Namespace) -> dict[str, Any]:
     """The options of `read_survey` that were given."""
     given = {name: getattr(arguments, name) for name in _READING if getattr(arguments, name) is not None}
-    conversions: dict[str, Any] = {"where": dict, "includes_obesity": _value}
+    conversions: dict[str, Any] = {
+        "where": dict,
+        "includes_obesity": _value,
+        "classes": lambda labels: dict(zip(("overweight", "obese"), labels)),
+    }
     return {name: conversions[name](value) if name in conversions else value for name, value in given.items()}
 
 
@@ -99,6 +104,8 @@ def _add_survey_arguments(command: argparse.ArgumentParser) -> None:
     add("--sex")
     add("--measure", help="such as measured or self-reported")
     add("--where", nargs=2, action="append", metavar=("COLUMN", "VALUE"), help="keep only these rows")
+    add("--classes", nargs=2, metavar=("OVERWEIGHT", "OBESE"), help="the file's own labels, in any language")
+    add("--value", metavar="COLUMN", help="the column that holds the values")
     add("--unit", choices=["percent", "fraction", "count"])
     add("--includes-obesity", choices=["true", "false"], help="whether overweight means BMI 25 and over")
     add("--exclude", type=int, action="append", metavar="YEAR", help="leave a wave out")
@@ -146,6 +153,7 @@ def _say(message: object, *_: Any, **__: Any) -> None:
     """Print with the library's argument names, such as `includes_obesity`, spelled as flags."""
     flags = "|".join([*_READING, "holdout", "until"])
     text = re.sub(f"`({flags})`", lambda name: "--" + name[1].replace("_", "-"), str(message))
+    text = text.replace(', as in {"overweight": label, "obese": label}', " OVERWEIGHT OBESE")
     print(f"epiuq: {'warning: ' * isinstance(message, Warning)}{text}", file=sys.stderr)
 
 

@@ -54,7 +54,7 @@ def _error_models(model: Model, data: pd.DataFrame, errors: Any) -> dict[str, Er
             )
         if model.noise and isinstance(errors[name], CountErrors) and values.min() < _FEW:
             warn(
-                f"with noise in the model, counts are treated as normal, which is rough for those of {name} below {_FEW}"
+                f"with noise in the model, counts are treated as normal, which is rough for {name} below {_FEW}"
             )
     return {name: errors[name] for name in series}
 

@@ -40,7 +40,7 @@ def agree_until(fitted: Ensemble, variant: Ensemble, end: float) -> float:
     """How long a what-if is the model that the data came from. Later observations are not of its world."""
     size = len(fitted.system.without_counts().states)
     starts = [dynamics(one.system).start(one.inputs[:, 0])[:size] for one in (fitted, variant)]
-    if not np.array_equal(*starts):
+    if not np.array_equal(starts[0], starts[1]):
         return -np.inf
     stops = np.union1d(
         all_stops(dynamics(variant.system), variant.inputs[:, 0], end), np.linspace(0, end, 65)

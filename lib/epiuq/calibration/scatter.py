@@ -44,7 +44,7 @@ class VarianceLaw:
         start = np.log((squares[:, None] / powers).mean(axis=0) / powers.shape[1])
         shares = np.exp(optimize.minimize(deviance, start, bounds=[(-80, 10)] * len(start)).x)
         shifted = np.polynomial.Polynomial(shares)(np.polynomial.Polynomial([least / 2, 1 / size]))
-        return cls(shifted.coef * size**2)
+        return cls(np.asarray(shifted.coef, float) * size**2)
 
 
 def _is_a_total(model: Model, name: str) -> bool:

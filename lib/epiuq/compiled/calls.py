@@ -21,7 +21,9 @@ def call(address: int, scalars: Any, x: Array, p: Array, out: Array) -> None:
     """Run a formula by its address, so that one loop serves every model. `scalars` is the time, or a tuple."""
     scalars = scalars if isinstance(scalars, tuple) else (scalars,)
     stored = (ctypes.c_double * len(scalars))(*scalars)
-    _at_address(address)(stored, _EMPTY.from_buffer(x), _EMPTY.from_buffer(p), _EMPTY.from_buffer(out))
+    _at_address(address)(
+        stored, _EMPTY.from_buffer(x.data), _EMPTY.from_buffer(p.data), _EMPTY.from_buffer(out.data)
+    )
 
 
 def _call_directly(typing_context: Any, address: Any, scalars: Any, x: Any, p: Any, out: Any) -> Any:

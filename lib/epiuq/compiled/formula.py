@@ -19,7 +19,7 @@ from epiuq.model.algebra import TIME
 LANES = 64
 
 # On single numbers these are ten times as fast as NumPy's functions.
-_OPERATORS = {
+_OPERATORS: dict[str, Any] = {
     "add": operator.add,
     "subtract": operator.sub,
     "multiply": operator.mul,
@@ -52,7 +52,11 @@ class Formula:
 
     def __call__(self, t: Any, x: Any, p: Any) -> Array:
         """Evaluate by NumPy, without compiling. Rows of x and p broadcast against each other and t."""
-        sources = {"scalar": [np.float64(t)], "state": np.asarray(x, float), "input": np.asarray(p, float)}
+        sources: dict[str, Any] = {
+            "scalar": [np.float64(t)],
+            "state": np.asarray(x, float),
+            "input": np.asarray(p, float),
+        }
         values: list[Any] = []
         with np.errstate(all="ignore"):
             for name, operands, detail in self.operations:

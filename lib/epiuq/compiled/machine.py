@@ -62,7 +62,7 @@ class _Writer:
 
     def write(self, operations: Sequence[Operation], results: Sequence[int]) -> ir.Module:
         values: list[Any] = []
-        varying = set()
+        varying: set[int] = set()
         for place, operation in enumerate(operations):
             if operation.name in ("state", "input") or varying.intersection(operation.operands):
                 varying.add(place)

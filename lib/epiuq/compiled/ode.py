@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from epiuq.checks import Array
+from epiuq.compiled.blocks import Ensemble, integrate
 from epiuq.compiled.events import Guards
 from epiuq.compiled.formula import LANES, Formula, built_once, formula
+from epiuq.compiled.machine import aligned
 from epiuq.compiled.schemes import explicit_step, implicit_step
 from epiuq.compiled.stepping import CLOCK, EXHAUSTED, STIFF, Solver
-from epiuq.compiled.machine import aligned
-from epiuq.compiled.blocks import Ensemble, integrate
 from epiuq.compiled.windows import sum_windows, window_grid
 from epiuq.model.guards import guarded, readings
 from epiuq.model.logarithms import in_logarithms
@@ -129,8 +129,8 @@ class Dynamics:
     ) -> Ensemble:
         blocks = -(-inputs.shape[1] // lanes)
         ensemble = Ensemble(
-            inputs=np.require(inputs, float, "CW"),
-            starts=np.require(starts, float, "CW"),
+            inputs=np.require(inputs, float, ["C", "W"]),
+            starts=np.require(starts, float, ["C", "W"]),
             origin=float(origin),
             times=np.array(times, float),
             counts=self.counts,

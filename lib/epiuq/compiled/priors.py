@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from epiuq.checks import Array
-from epiuq.compiled.cache import jit, jitable
+from epiuq.compiled.cache import jit
 from epiuq.distributions import Distribution, at_normal_scores
 
 _TOLERANCE = 1e-4  # of the log density

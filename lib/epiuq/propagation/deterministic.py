@@ -54,7 +54,7 @@ def warn_of_negative_states(model: Model, times: Array, values: Array) -> None:
     if negative.any():
         warn(
             f"the solution makes {listed(np.array(model.states)[negative.any(axis=0)])} negative, by "
-            f"t = {times[negative.any(axis=1)][0]:g}. If that is meant, list the state in the model's `signed`."
+            f"t = {times[np.any(negative, axis=1)][0]:g}. If that is meant, list the state in the model's `signed`."
         )
 
 

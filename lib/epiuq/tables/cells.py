@@ -1,45 +1,81 @@
-"""What one cell says: a number, a year, a date, or nothing."""
+"""What one cell says: a number, a period, or nothing."""
 
 import functools
 import re
+from typing import NamedTuple
+
+from epiuq.tables.vocabulary import fold, pattern
 
 Cell = str | float
 
-_MISSING = re.compile(
-    r"[-–—.:…*x?~]*|#?n\.? ?/?[ad]\.?|nan|null|none|nil|missing|s\.? ?/?d\.?|no data|sin datos?", re.I
-)
+_NUMBER = r"[-+]?(?:\d[\d.,]*|[.,]\d+)(?:e[-+]?\d+)?"
 _DECORATED = re.compile(
-    r"""([-+]?(?:\d[\d.,]*|[.,]\d+)(?:e[-+]?\d+)?)  %?
-        (?: [*†‡¹²³ᵃᵇ]+ | \([a-z0-9]\) | \[[a-z0-9]\] | [bdep] )?  # a footnote mark or a flag""",
+    rf"""({_NUMBER}) %?
+        (?: [*†‡¹²³ᵃᵇ]+ | \([a-z0-9]\) | \[[a-z0-9]\] | [bcdefpru]{{1,2}} )?  # a footnote mark or a flag""",
     re.I | re.X | re.A,
 )
+_WITH_INTERVAL = re.compile(
+    r"(?P<value>[^(\[]*?)\s*[(\[](?:95\s?%\s?)?(?:[CI]{2}\W*)?"
+    r"(?P<lower>\d[\d.,]*?)\s?%?\s*(?:[-–—;]|,\s|to|,(?=\d+\.))\s*(?P<upper>\d[\d.,]*)\s?%?[)\]]\W*"
+)
+_WITH_ERROR = re.compile(r"(?P<value>[^(\[]+?)\s*\((?P<error>\d+[.,]\d+)\)\W*")
+_WITH_MARGIN = re.compile(r"(?P<value>[^(\[]+?)\s*\(?(?:±|\+/-)\s*[\d.,]+\s?%?\)?")
 _FORMS = {
     ".": re.compile(r"[-+]?(?:\d*|[1-9]\d{0,2}(?:,\d{2,3})*,\d{3})(?:\.\d*)?(?:e[-+]?\d+)?", re.I),
     ",": re.compile(r"[-+]?(?:\d*|[1-9]\d{0,2}(?:\.\d{3})+)(?:,\d*)?(?:e[-+]?\d+)?", re.I),
 }
-_YEAR = r"((?:18|19|20|21)\d\d)"
-_MARK = r"\s*(?:[*†‡¹²³]+|\(\w\)|\[\w\])?"
-_YEAR_FORMS = (
-    re.compile(rf"{_YEAR}(?:[.,]0+|\s*[-–/]\s*(?:\d\d|\d{{4}}))?{_MARK}"),
-    re.compile(rf"{_YEAR}[-/.]\d\d?[-/.]\d\d?(?:[T ].*)?"),
-    re.compile(rf"\d\d?[-/. ](?:\d\d?|[^\W\d]{{3,10}}\.?)[-/. ]{_YEAR}(?: .*)?"),
-    re.compile(rf"(?:jan|feb|ma[ry]|apr|ju[nl]|aug|sep|oct|nov|dec)[a-z]*\.?[- ](?:\d\d?,? )?{_YEAR}", re.I),
+_YEAR = re.compile(
+    r"(?<![\d.,])((?:18|19|20|21)\d\d)(?!\d|[.,]\d*[1-9](?![\d./-]))|(?<=\d\.)((?:19|20)\d\d)$"
 )
+_SPREADSHEET_ERROR = re.compile(
+    r"#(N/A|N/D|DIV/0!|REF!|VALUE!|NAME\?|NUM!|NULL!|SPILL!|CALC!|¡\w+/?\d?!|¿\w+\?)"
+)
+_LONGEST_PERIOD = 45  # characters; a longer text with a year in it is prose
+NO_STORED_VALUE = "a formula without a stored value"
+
+
+class Percent(float):
+    """A workbook's number that is shown with a percent sign, and has the value shown."""
+
+
+class Parts(NamedTuple):
+    """A cell such as 23.8 [21.0-26.5], or 23.8 (1.4) with a standard error, taken apart."""
+
+    value: Cell
+    lower: Cell = ""
+    upper: Cell = ""
+    error: Cell = ""
+
+
+def as_text(cell: Cell) -> str:
+    return f"{cell:.15g}" if isinstance(cell, float) else cell
+
+
+def is_error(cell: Cell) -> bool:
+    return cell == NO_STORED_VALUE or bool(_SPREADSHEET_ERROR.fullmatch(as_text(cell)))
 
 
 @functools.lru_cache(maxsize=2**14)
 def is_missing(cell: Cell) -> bool:
-    return isinstance(cell, str) and bool(_MISSING.fullmatch(cell))
+    return isinstance(cell, str) and bool(pattern("marks.missing").fullmatch(fold(cell)))
+
+
+def parts(cell: Cell) -> Parts:
+    if isinstance(cell, str) and ("(" in cell or "[" in cell or "±" in cell or "+/-" in cell):
+        for form in (_WITH_INTERVAL, _WITH_ERROR, _WITH_MARGIN):
+            if match := form.fullmatch(cell):
+                return Parts(**match.groupdict())
+    return Parts(cell)
 
 
 @functools.lru_cache(maxsize=2**16)
 def readings(cell: Cell) -> dict[str, float]:
     """The cell's value under each decimal mark that makes sense of it."""
     if isinstance(cell, float):
-        return {".": cell, ",": cell}
+        return {".": float(cell), ",": float(cell)}
     # A space groups thousands only before exactly three digits.
-    bare = re.sub(r"(?<=\d)[\s'’](?=\d{3}(?!\d))|\s(?!\d)|^'|^%\s?", "", cell).replace("−", "-")
-    if not (match := _DECORATED.fullmatch(bare)):
+    bare = re.sub(r"(?<=\d)[\s'’](?=\d{3}(?!\d))|\s(?!\d)|^'|^%\s?", "", str(parts(cell).value))
+    if not (match := _DECORATED.fullmatch(bare.replace("−", "-"))):
         return {}
     return {
         mark: float(match[1].replace("," if mark == "." else ".", "").replace(",", "."))
@@ -54,8 +90,20 @@ def is_numeric(cell: Cell) -> bool:
 
 @functools.lru_cache(maxsize=2**12)
 def year_of(cell: Cell) -> int | None:
-    """The year of 2011, of a period such as 2011-12 (its first), or of a date."""
+    """The first year of 2011, 2011-12, a date, "2023 (provisional)" or "2017–March 2020"."""
     if isinstance(cell, float):
         return int(cell) if cell.is_integer() and 1800 <= cell < 2200 else None
     text = re.sub(r"^([12])[.,\s](\d{3})$", r"\1\2", cell.lstrip("'"))
-    return next((int(match[1]) for form in _YEAR_FORMS if (match := form.fullmatch(text))), None)
+    text = re.sub(r"^(\d{4})[01]\d[0-3]\d$", r"\1", text)
+    match = _YEAR.search(text) if len(text) <= _LONGEST_PERIOD else None
+    if not match or re.match(r"\D+:\s", text) or "%" in text:  # "Source: INE 2023" is a note
+        return None
+    return int(match[1] or match[2])
+
+
+@functools.lru_cache(maxsize=2**12)
+def is_period(cell: Cell) -> bool:
+    """Whether a cell is a year or a date with next to no other words, as a header of times has."""
+    if re.fullmatch(r"\d\d?([-/.])\d\d?\1\d\d", as_text(cell)):
+        return True
+    return year_of(cell) is not None and len(re.findall(r"[^\W\d]{4,}", as_text(cell))) <= 2

@@ -1,189 +1,159 @@
-"""From a file's bytes to a header and rows of cells."""
+"""Cells under named columns, with the notes on how they were read."""
 
-import csv
-import datetime
-import functools
-import io
+import math
 import re
-import unicodedata
-import zipfile
-from collections import Counter
-from dataclasses import dataclass
-from pathlib import Path
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
 from typing import Any
 
-import charset_normalizer
-import openpyxl
+import numpy as np
+import pandas as pd
 
 from epiuq.checks import InputError, check_choice, listed, quoted
-from epiuq.tables.cells import Cell, is_missing, is_numeric, year_of
+from epiuq.tables.cells import Cell, as_text, is_error, is_missing, is_numeric, parts, readings, year_of
+from epiuq.tables.vocabulary import is_called, mentions
 
-MAX_BYTES = 50_000_000
-_MAX_CELLS = 10_000_000
-_DELIMITERS = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars"}
-Row = tuple[int, list[Cell]]
+_SAMPLE = 2000  # distinct cells that decide what a column holds
 
 
-@functools.lru_cache(maxsize=2**14, typed=True)
-def fold(text: object) -> str:
-    """Lower case without accents or underscores, for comparing labels."""
-    plain = "".join(c for c in unicodedata.normalize("NFKD", str(text)) if not unicodedata.combining(c))
-    return " ".join(plain.casefold().replace("_", " ").split())
+@contextmanager
+def about_file(name: str) -> Iterator[None]:
+    """Say which file an error is about."""
+    try:
+        yield
+    except (InputError, OSError) as error:
+        raise InputError(f"{name}: {getattr(error, 'strerror', None) or error}") from None
+
+
+def each(column: pd.Series, function: Callable[[Any], Any]) -> pd.Series:
+    """The function of each cell, computed once for each distinct one."""
+    codes, distinct = pd.factorize(column.to_numpy(object), use_na_sentinel=False)
+    results = np.fromiter(map(function, distinct), object, len(distinct))
+    return pd.Series(results[codes], column.index, dtype=object)
+
+
+def where_true(column: pd.Series, test: Callable[[Any], Any]) -> pd.Series:
+    return each(column, test).astype(bool)
+
+
+def on_lines(lines: Iterable[int]) -> str:
+    numbers = sorted(set(lines))
+    if len(numbers) > 6:
+        return f"{len(numbers):,} lines from {numbers[0]} to {numbers[-1]}"
+    return f"line{'s' * (len(numbers) > 1)} {listed(numbers)}"
+
+
+def bad_cell(line: int, cell: Cell, column: str, what: str) -> InputError:
+    if is_error(cell):
+        return InputError(
+            f"line {line}: the column {quoted(column)} has {cell} where {what} belongs; "
+            f"mend it in the spreadsheet and save that again"
+        )
+    return InputError(f"line {line}: {quoted(as_text(cell))} in the column {quoted(column)} is not {what}")
+
+
+def _marks_in(cells: Iterable[Cell]) -> set[str]:
+    """The decimal marks that some cell proves."""
+    return {next(iter(values)) for values in map(readings, cells) if len(values) == 1}
 
 
 @dataclass
 class Grid:
-    """Cells by column, the line that each row came from, and how the file was read."""
+    """`cells` is indexed by line. A header of several rows gives each column several `levels`."""
 
     name: str
-    columns: dict[str, list[Cell]]
-    lines: list[int]
-    delimiter: str
+    cells: pd.DataFrame
+    levels: dict[str, tuple[str, ...]]
     notes: list[str]
+    prose: list[str] = field(default_factory=list)  # titles, comments and footnotes
+    delimiter: str = ""
+    decimal: str | None = None
+    _marks: dict[str, str] = field(default_factory=dict)
 
-    def keep(self, rows: list[int]) -> "Grid":
-        columns = {name: [cells[row] for row in rows] for name, cells in self.columns.items()}
-        return Grid(self.name, columns, [self.lines[row] for row in rows], self.delimiter, self.notes)
+    def __post_init__(self) -> None:
+        if self.decimal is not None:
+            check_choice(self.decimal, ".,", "decimal mark")
 
-    def named(self, pattern: str) -> list[str]:
-        """The columns whose whole folded name matches."""
-        return [name for name in self.columns if re.fullmatch(pattern, fold(name))]
+    def called(self, *kinds: str) -> list[str]:
+        return [name for name in self.cells if is_called(name, *kinds)]
+
+    def share(self, column: str, test: Callable[[Cell], Any]) -> float:
+        """Of the column's cells that are not missing, the share that passes the test."""
+        counts = self.cells[column].value_counts().head(_SAMPLE)
+        present = {
+            cell: count for cell, count in counts.items() if not is_missing(cell) and not is_error(cell)
+        }
+        return sum(count for cell, count in present.items() if test(cell)) / max(sum(present.values()), 1)
 
     def holds_numbers(self, column: str) -> bool:
-        counts = Counter(
-            {cell: n for cell, n in Counter(self.columns[column]).items() if not is_missing(cell)}
+        return self.share(column, is_numeric) >= 0.5
+
+    def is_unnamed(self, column: str) -> bool:
+        return not any(self.levels.get(column, [column]))
+
+    def set_aside(self, rows: pd.Series, reason: str) -> None:
+        if rows.any():
+            self.notes.append(f"{on_lines(self.cells.index[rows])} set aside: {reason}")
+            self.cells = self.cells[~rows.to_numpy()]
+
+    def set_aside_notes(self, has_time: pd.Series, values: list[str], totals: bool = True) -> None:
+        """Of the rows without a time, those that are prose or totals. Any that is left has numbers."""
+        rest = self.cells[~has_time.to_numpy()]
+        first = rest.apply(
+            lambda row: next((as_text(cell) for cell in row if cell != ""), ""), axis=1, result_type="reduce"
         )
-        return 2 * sum(count for cell, count in counts.items() if is_numeric(cell)) >= max(counts.total(), 1)
+        is_sentence = first.astype(str).str.contains(r"[^\W\d]{3}.*[:\s]")
+        # A comma in "Source: INE, 2023" puts a year under the values.
+        has_value = rest[values].map(lambda cell: is_numeric(cell) or is_error(cell))
+        only_years = (~has_value | rest[values].map(year_of).notna()).all(axis=1)
+        is_note = ~has_value.any(axis=1) | (is_sentence & only_years)
+        has_words = rest[values].map(lambda cell: not is_missing(cell) and not is_numeric(cell)).all(axis=1)
+        is_header = has_words & ~is_sentence & (rest.index < has_time[has_time].index.max())
+        if len(values) > 1 and is_header.any():
+            raise InputError(f"line {is_header.idxmax()} starts a second table; keep one table in a sheet")
+        is_total = rest.map(lambda cell: mentions(cell, "groups.summary")).any(axis=1) & ~is_note & totals
+        self.prose += [", ".join(filter(None, map(as_text, row))) for row in rest[is_note].to_numpy()]
+        for rows, reason in ((is_note, "notes, with no values"), (is_total, "totals or averages over time")):
+            self.set_aside(pd.Series(self.cells.index.isin(rows.index[rows]), self.cells.index), reason)
 
-
-def _decode(content: bytes) -> tuple[str, str]:
-    if content[:2] in (b"\xff\xfe", b"\xfe\xff"):
-        encoding = "UTF-16"
-    elif (head := content[:1000]).count(0) > len(head) // 4:
-        encoding = "UTF-16-LE" if head[1::2].count(0) > head[::2].count(0) else "UTF-16-BE"
-    else:
-        encoding = "UTF-8"
-    try:
-        text = content.decode(encoding)
-    except UnicodeDecodeError:
-        # Detection is unreliable on a few accents, so it decides only where Windows-1252 gives nonsense.
-        encoding, text = "Windows-1252", content.decode("cp1252", "replace")
-        nonsense = re.search(r"\ufffd|[a-z][–—¤¢¡‡][a-z]|[^\x00-\x7f]{4}", text)
-        if nonsense and (guess := charset_normalizer.from_bytes(content).best()):
-            encoding, text = f"{guess.encoding} (a guess)", str(guess)
-    if "\0" in text:
-        raise InputError("this is not a text table; save it as CSV or xlsx")
-    return text.lstrip("\ufeff").rstrip("\x1a"), encoding
-
-
-def _split(lines: list[str], delimiter: str) -> list[Row]:
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=delimiter != "\t")
-    try:
-        return [(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
-    except csv.Error as error:
-        raise InputError(f"line {reader.line_num}: {error}") from None
-
-
-def _text_rows(content: bytes) -> tuple[list[Row], str, str]:
-    text, encoding = _decode(content)
-    lines = [
-        "\n" if re.match(r"\s*(#|//|sep=.\s*$)", line) else line for line in io.StringIO(text, newline=None)
-    ]
-
-    def numbers_found(delimiter: str) -> int:
-        rows = [cells for _, cells in _split(lines[:300], delimiter) if len(cells) > 1]
-        return sum(is_numeric(cell) or year_of(cell) is not None for cells in rows for cell in cells)
-
-    delimiter = max(_DELIMITERS, key=numbers_found)
-    return _split(lines, delimiter), delimiter, f"{encoding} text, separated by {_DELIMITERS[delimiter]}"
-
-
-def _sheet_cell(value: Any) -> Cell:
-    if isinstance(value, datetime.date):
-        return value.isoformat()
-    return float(value) if type(value) in (int, float) else "" if value is None else str(value).strip()
-
-
-def _sheet_rows(content: bytes, sheet: str | None) -> tuple[list[Row], str, str]:
-    sheets: dict[str, list[Row]] = {}
-    try:
-        if sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(content)).infolist()) > 4 * MAX_BYTES:
-            raise InputError(
-                f"unpacked, the workbook is larger than the limit of {4 * MAX_BYTES // 10**6} MB"
-            )
-        cells = 0
-        for page in openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True).worksheets:
-            page.reset_dimensions()  # some programs store a wrong size
-            sheets[page.title] = []
-            for line, values in enumerate(page.iter_rows(values_only=True), start=1):
-                if (cells := cells + 1 + len(values)) > _MAX_CELLS:
-                    raise InputError(f"the workbook has more than the limit of {_MAX_CELLS:,} cells")
-                sheets[page.title].append((line, [_sheet_cell(value) for value in values]))
-    except InputError:
-        raise
-    except Exception as error:  # a damaged workbook fails in the zip, XML or openpyxl layer alike
-        raise InputError(f"this is not a readable xlsx workbook ({error})") from None
-    if sheet is None:
-        tables = [name for name, rows in sheets.items() if sum(any(map(is_numeric, c)) for _, c in rows) > 1]
-        if len(tables) > 1:
-            raise InputError(f"several sheets hold numbers; choose one with `sheet`: {listed(tables)}")
-        sheet = (tables or list(sheets) or [""])[0]
-    check_choice(sheet, sheets, "sheet")
-    rows = [row for row in sheets[sheet] if not (row[1] and str(row[1][0]).startswith("#"))]
-    return rows, "", f"workbook, sheet {quoted(sheet)}"
-
-
-def _find_header(rows: list[Row]) -> int:
-    """The row of labels that stands over the largest block of numbers."""
-    scores, below = {}, 0
-    for index in reversed(range(min(len(rows), 300))):
-        filled = [cell for cell in rows[index][1] if cell != ""]
-        numbers = [cell for cell in filled if is_numeric(cell) or year_of(cell) is not None]
-        years_across = len(set(numbers)) >= 3 and all(year_of(cell) for cell in numbers)
-        if len(filled) > 1 and (not numbers or years_across):
-            scores[index] = below * len(filled)
-        below += bool(numbers) and len(filled) > 1
-    if not any(scores.values()):
-        raise InputError("no table found: it needs a row of column names, and rows of numbers below it")
-    return max(sorted(scores, reverse=True), key=scores.__getitem__)
-
-
-def read_grid(path: Path, sheet: str | None = None) -> Grid:
-    """Raises InputError without the file's name, which callers add."""
-    if not path.is_file():
-        raise InputError("no such file")
-    if path.stat().st_size > MAX_BYTES:
+    def _decimal_mark(self, column: str) -> str:
+        """The mark for cells such as 1.234, which read either way."""
+        cells = set(self.cells[column])
+        doubtful = sorted(str(cell) for cell in cells if len(set(readings(cell).values())) > 1)
+        for marks in map(_marks_in, (cells, set(self.cells.to_numpy().ravel()))):
+            if len(marks) == 1:
+                return marks.pop()
+        seen = {mark for mark in ".," if any(mark in cell for cell in doubtful)}
+        if self.delimiter == "," or (seen == {"."} and self.delimiter != ";"):
+            return "."
+        if len(seen) == 1 and any(re.fullmatch(r"\d{2,3}", str(cell)) for cell in cells):
+            return "," if seen == {"."} else "."  # beside counts such as 87, the mark groups thousands
+        line = (self.cells[column] == doubtful[0]).idxmax()
         raise InputError(
-            f"it is larger than the limit of {MAX_BYTES // 10**6} MB; export only the rows you need"
+            f"line {line}: {quoted(doubtful[0])} may have decimals or thousands; set `decimal` to '.' or ','"
         )
-    content = path.read_bytes()
-    if content.startswith(b"\xd0\xcf\x11\xe0"):
-        raise InputError("this is an old or protected Excel file; save it as xlsx or CSV")
-    rows, delimiter, form = (
-        _sheet_rows(content, sheet) if content.startswith(b"PK\3\4") else _text_rows(content)
-    )
-    rows = [row for row in rows if any(cell != "" for cell in row[1])]
-    start = _find_header(rows)
-    line, labels = rows[start]
-    header = [f"{label:g}" if isinstance(label, float) else " ".join(label.split()) for label in labels]
-    if twice := [name for name, count in Counter(filter(None, header)).items() if count > 1]:
-        raise InputError(f"line {line} names the column {quoted(twice[0])} twice")
-    body = [row for row in rows[start + 1 :] if row[1] != labels]
-    width = len("".join("x" if name else " " for name in header).rstrip())
-    for number, cells in body:
-        if any(map(is_numeric, cells[width:])) and any(map(is_numeric, cells[:2])):
-            raise InputError(
-                f"line {number} has more values than the header has names; is a decimal comma unquoted?"
-            )
-    columns = {
-        name or f"column {i + 1}": [cells[i] if i < len(cells) else "" for _, cells in body]
-        for i, name in enumerate(header[:width])
-    }
-    notes = [f"{path.name}: {form}; column names on line {line}"]
-    return Grid(
-        path.name,
-        {k: v for k, v in columns.items() if any(c != "" for c in v)},
-        [n for n, _ in body],
-        delimiter,
-        notes,
-    )
+
+    def number(self, cell: Cell, column: str, line: int) -> float:
+        """NaN if it is missing; anything else that is not a number is an error."""
+        options = readings(cell)
+        if self.decimal:
+            value = options.get(self.decimal, math.nan)
+        elif len(set(options.values())) > 1:
+            if column not in self._marks:
+                self._marks[column] = self._decimal_mark(column)
+            value = options[self._marks[column]]
+        else:
+            value = next(iter(options.values()), math.nan)
+        if not math.isfinite(value) and not is_missing(parts(cell).value):
+            raise bad_cell(line, cell, column, "a number")
+        return value
+
+
+def notes_on(cells: Iterable[Cell]) -> list[str]:
+    """How the cells that became numbers were spelled, where that needed a decision."""
+    distinct = set(cells)
+    notes = ["commas read as decimal marks"] * ("," in _marks_in(distinct))
+    if marks := sorted(str(cell) for cell in distinct if cell != "" and is_missing(cell)):
+        notes.append(f"read as missing: {listed(map(quoted, marks), 12)}")
+    return notes

@@ -1,150 +1,208 @@
-"""From one series' records to fractions of overweight and obesity, and how well each year was measured."""
+"""From the classes that a file has to overweight and obesity, and how well each year was measured."""
+
+import re
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from epiuq.checks import InputError, listed, quoted, warn
-from epiuq.tables.records import NEEDED
+from epiuq.tables.layout import ADVICE
+from epiuq.tables.meaning import (
+    EVERYONE,
+    EXCESS,
+    NORMAL,
+    OBESE,
+    OVERWEIGHT,
+    SEVERE,
+    Bands,
+    WeightClass,
+    recipes,
+    weight_class,
+)
+from epiuq.tables.vocabulary import fold, mentions
 
-UNITS = ("percent", "fraction", "count")
-_CLASSES = ["underweight", "normal", "overweight", "obese"]
-
-
-def _totals(records: pd.DataFrame) -> pd.Series:
-    """For each record, what its count is out of: a total, a sample size, or all classes together."""
-    by_year = records.pivot(index="year", columns="class", values="value")
-    totals = by_year.reindex(columns=["total", "n"]).bfill(axis=1)["total"]
-    if "normal" in by_year:
-        whole = by_year.drop(columns=["total", "n", "excess"], errors="ignore")
-        totals = totals.fillna(whole.sum(axis=1, skipna=False))
-    return records["total"].fillna(records["n"]).fillna(records["year"].map(totals))
-
-
-def _unit(records: pd.DataFrame, totals: pd.Series) -> str:
-    own = records[records["class"].isin(NEEDED)]
-    values, totals = own["value"], totals[own.index]
-    if own["percent_sign"].any():
-        return "percent"
-    if values.max() <= 1 and not totals.between(1.1, 30).any():
-        return "fraction"
-    if (values > 100).mean() > 0.25:
-        return "count"
-    could_count = 0.03 < (values / totals).max() <= 1 and not totals.dropna().between(80, 112).all()
-    # Beside a population in millions, counts have decimals too; beside anything else they are whole.
-    population = own["total"].notna().any() or "total" in set(records["class"])
-    if could_count and (population or not (values % 1).any()) and not own["percent_label"].any():
-        if values.groupby(own["year"]).sum().max() > 100 and not (values % 1).any():
-            return "count"
-        raise InputError(
-            f"its values could be percentages or counts out of the total; set `unit`: {listed(UNITS)}"
-        )
-    return "percent"
+_BARE = WeightClass(OVERWEIGHT, is_certain=False)
+_ROUNDING = 0.016  # of a sum of shares that are each rounded to whole percent
+_UNDERWEIGHT = 0.04  # at most; files often leave this class out
+_USUAL_MOST = 0.5  # BMI 25 to 30 alone hardly ever passes this share
+_Z = 1.959964  # a 95% limit is this many standard errors away
+_ASK = "set `includes_obesity` to true or false"
 
 
-def _as_fractions(records: pd.DataFrame, unit: str | None, notes: list[str]) -> pd.DataFrame:
-    totals, sizes = _totals(records), records[records["class"] == "n"].set_index("year")["value"]
-    chosen = unit or _unit(records, totals)
-    if chosen == "count" and totals.isna().any():
-        row = records[totals.isna()].iloc[0]
-        raise InputError(
-            f"line {row['line']}: its values look like counts, but {row['year']} has no total or sample size"
-        )
-    notes.append(f"values read as {'counts out of a total' if chosen == 'count' else chosen}")
-    divisor = {"percent": 100, "fraction": 1, "count": totals}[chosen]
-    scaled = records.assign(
-        **{name: records[name] / divisor for name in ("value", "lower", "upper", "error")}
-    )
-    scaled["n"] = records["n"].fillna(records["year"].map(sizes))
-    if chosen == "count" and not (records["value"] % 1).any():
-        scaled["n"] = scaled["n"].fillna(totals)
-    scaled = scaled[~scaled["class"].isin(["total", "n"])]
-    typical = scaled.groupby("class")["value"].transform("median")
-    for wrong, cause in (
-        (~scaled["value"].between(0, 1), "is not a share between 0 and 100%"),
-        (
-            (scaled["value"] < typical / 60) & (typical > 0.05) & (unit is None),
-            "is far below the rest; check its unit",
-        ),
-    ):
-        if wrong.any():
-            row = records.loc[wrong.idxmax()]
-            raise InputError(f"line {row['line']}: {row['value']:g} for {quoted(row['label'])} {cause}")
-    if (impossible := scaled["n"] < 1).any():
-        raise InputError(f"line {scaled['line'][impossible.idxmax()]}: a sample size must be at least 1")
-    return scaled
+@dataclass
+class Reading:
+    """What the user and the file's prose say about a bare "overweight"."""
+
+    includes_obesity: bool | None
+    is_named_by_user: bool
+    prose: list[str]
 
 
-def _includes_obesity(table: pd.DataFrame) -> bool:
-    """For a class that is only called overweight."""
-    overweight, obese = table["overweight"], table["obese"]
-    if (overweight < obese).any():
+def _combined(table: dict[Bands, pd.Series], recipe: dict[Bands, int]) -> pd.Series:
+    return sum((sign * table[bands] for bands, sign in recipe.items()), start=0 * table[EVERYONE])
+
+
+def _share(table: dict[Bands, pd.Series], wanted: Bands) -> tuple[pd.Series, set[Bands]] | None:
+    """By the shortest recipe. Others fill its gaps if they agree with it elsewhere."""
+    if not (ways := recipes(wanted, list(table))):
+        return None
+    share = _combined(table, ways[0])
+    used = set(ways[0])
+    for recipe in ways[1:]:
+        other = _combined(table, recipe)
+        if not ((share - other).abs() > _ROUNDING).any() and (share.isna() & other.notna()).any():
+            share = share.fillna(other)
+            used |= set(recipe)
+    return share, used
+
+
+def _stated_in(prose: list[str]) -> bool | None:
+    """By a note such as "Overweight is a BMI of 25 or more"."""
+    for line in prose:
+        for clause in re.findall(
+            r"(?:overweight|sobrepeso)(?:(?:incl|excl|not)\w* (?:\w+ ){0,3}obes|(?!obes|\. |;).)*", fold(line)
+        ):
+            says_how = mentions(clause, "labels.bmi") or "obes" in clause
+            if (
+                says_how
+                and (own := weight_class(clause))
+                and own.is_certain
+                and own.bands in (OVERWEIGHT, EXCESS)
+            ):
+                return own.bands == EXCESS
+    return None
+
+
+def _shown_by_numbers(bare: pd.Series, table: dict[Bands, pd.Series], obese: pd.Series) -> bool | None:
+    if (bare < obese).any():
         return False
-    if "normal" in table:
-        rest = 1 - table.reindex(columns=["underweight", "normal", "overweight"]).sum(axis=1)
-        return bool(rest.abs().median() < (rest - obese).abs().median())
-    if overweight.max() > 0.5 or (overweight + obese).max() > 1:
+    if (bare + obese > 1).any():
+        return True
+    with_underweight = (
+        table
+        if any(min(bands) == 0 for bands in table.keys() - {EVERYONE})
+        else table | {EVERYONE - NORMAL - EXCESS: 0 * bare}
+    )
+    if (known := _share(with_underweight, EXCESS)) is None:
+        return None
+    excess, _ = known
+    gaps = {True: (bare - excess).abs().median(), False: (bare + obese - excess).abs().median()}
+    best = min(gaps, key=gaps.__getitem__)
+    return best if gaps[best] < obese.median() / 2 else None
+
+
+def _includes_obesity(
+    bare: pd.Series, table: dict[Bands, pd.Series], obese: pd.Series, reading: Reading
+) -> bool:
+    for answer in (
+        reading.includes_obesity,
+        _shown_by_numbers(bare, table, obese),
+        _stated_in(reading.prose),
+    ):
+        if answer is not None:
+            return answer
+    if bare.max() > _USUAL_MOST:
         raise InputError(
-            f"overweight reaches {overweight.max():.1%}, so it may include obesity (BMI 25 and over) or not "
-            f"(25 to 30); set `includes_obesity` to true or false"
+            f"overweight reaches {bare.max():.1%}, "
+            f"so it may include obesity (BMI 25 and over) or not (25 to 30); {_ASK}"
         )
+    if not reading.is_named_by_user:
+        warn(f"the file does not say whether overweight includes obesity, and it is taken not to; {_ASK}")
     return False
 
 
-def _overweight_alone(table: pd.DataFrame, includes_obesity: bool | None, notes: list[str]) -> pd.Series:
-    inclusive = [name for name in ("excess",) if name in table]
-    alone = [name for name in ("alone",) if name in table]
-    if "overweight" in table:
-        known = False if inclusive else includes_obesity
-        (inclusive if (_includes_obesity(table) if known is None else known) else alone).append("overweight")
-    elif includes_obesity is False and not alone:
-        alone, inclusive = inclusive, []
-    notes.append(
-        "overweight taken to exclude obesity"
-        if alone
-        else "overweight taken to include obesity, which is subtracted"
-    )
-    options = [*(table[name] for name in alone), *(table[name] - table["obese"] for name in inclusive)]
-    return pd.concat(options, axis=1, ignore_index=True).bfill(axis=1)[0]
-
-
-def _check_sums(table: pd.DataFrame) -> None:
+def _check_sums(survey: pd.DataFrame, table: dict[Bands, pd.Series]) -> None:
     for wrong, cause in (
-        (table["overweight"] < 0, "overweight is below obesity, so it cannot include it"),
-        (table["overweight"] + table["obese"] > 1, "overweight and obesity add up to more than 100%"),
+        (survey["overweight"] < 0, "overweight is below obesity, so it cannot include it"),
+        (survey.sum(axis=1) > 1, "overweight and obesity add up to more than 100%"),
     ):
         if wrong.any():
             raise InputError(f"in {wrong.idxmax()}, {cause}; check the values and `includes_obesity`")
-    if "normal" in table:
-        sums = table[table.columns.intersection(_CLASSES)].sum(axis=1, skipna=False).dropna()
-        # Files often leave out the underweight, who are a few percent.
-        if len(off := sums[~sums.between(0.984 if "underweight" in table else 0.96, 1.016)]):
-            where = listed(f"{year} ({total:.1%})" for year, total in off.items())
-            warn(f"the weight classes do not add up to 100% in {where}; `exclude` leaves a year out")
+    rest = {bands: share for bands, share in table.items() if not bands & EXCESS}
+    for lighter, slack in ((EVERYONE - EXCESS, _ROUNDING), (NORMAL, _UNDERWEIGHT)):
+        if ways := recipes(lighter, list(rest)):
+            sums = (survey.sum(axis=1, skipna=False) + _combined(table, ways[0])).dropna()
+            if len(off := sums[~sums.between(1 - slack, 1 + _ROUNDING)]):
+                where = listed(f"{year} ({total:.1%})" for year, total in off.items())
+                warn(f"the weight classes do not add up to 100% in {where}; `exclude` leaves a year out")
+            return
 
 
-def shares(
-    records: pd.DataFrame, unit: str | None, includes_obesity: bool | None, notes: list[str]
-) -> pd.DataFrame:
-    found = NEEDED.intersection(records["class"])
-    if "obese" not in found or len(found) < 2:
-        missing = "overweight" if "obese" in found else "obesity"
-        raise InputError(f"it has no values for {missing}; if they are in a second file, give both files")
-    records = pd.concat(_as_fractions(own, unit, notes) for _, own in records.groupby("file"))
-    table = records.pivot(index="year", columns="class", values="value")
-    table["overweight"] = _overweight_alone(table, includes_obesity, notes)
-    _check_sums(table)
-    survey = table[["overweight", "obese"]].dropna(how="all").round(12).rename_axis(columns=None)
+def _severe_is_apart(table: dict[Bands, pd.Series], bare: pd.Series | None) -> bool:
+    """Whether all classes add up to 100% only with the severely obese beside the "obese"."""
+    overweight = table.get(OVERWEIGHT, bare)
+    if overweight is None or not {NORMAL, OBESE, SEVERE, EVERYONE - NORMAL - EXCESS} <= table.keys():
+        return False
+    missing = 1 - overweight - table[NORMAL] - table[OBESE] - table[EVERYONE - NORMAL - EXCESS]
+    return bool((missing - table[SEVERE]).abs().median() < missing.abs().median())
 
-    # A confidence interval reflects the survey's design, so it counts before the number of respondents.
-    own = records[records["class"].isin(NEEDED)]
-    error = own["error"].fillna((own["upper"] - own["lower"]) / (2 * 1.959964))
-    effective = (own["value"] * (1 - own["value"]) / error.where(error > 0) ** 2).replace(0, np.nan)
-    sizes = effective.groupby(own["year"]).mean().fillna(own["n"].groupby(own["year"]).mean())
+
+def _sample_sizes(values: pd.DataFrame, notes: list[str]) -> pd.Series:
+    """A confidence interval reflects the survey's design, so it counts before the number of respondents."""
+    error = values["error"].fillna((values["upper"] - values["lower"]) / (2 * _Z))
+    effective = (values["value"] * (1 - values["value"]) / error.where(error > 0) ** 2).replace(0, np.nan)
+    sizes = effective.groupby(values["year"]).mean().fillna(values.groupby("year")["sample_size"].mean())
     if sizes.notna().any():
-        survey["sample_size"] = sizes
         notes.append(
             f"survey error from {'confidence limits' if effective.notna().any() else 'sample sizes'}"
         )
-    if breaks := sorted(set(own.loc[own["broken"], "year"]) - {survey.index[0]}):
+    return sizes
+
+
+def shares(values: pd.DataFrame, reading: Reading, notes: list[str]) -> pd.DataFrame:
+    values = values.astype({"year": int})
+    years = pd.Index(sorted(values["year"].unique()), name="year")
+    by_class = {
+        w: own.set_index("year")["value"].reindex(years) for w, own in values.groupby("weight", sort=False)
+    }
+    labels = dict(zip(values["weight"], values["label"]))
+    bare = by_class.pop(_BARE, None)
+    table = {weight.bands: share for weight, share in by_class.items()} | {EVERYONE: pd.Series(1.0, years)}
+    if _severe_is_apart(table, bare):
+        table[OBESE] = table[OBESE] + table[SEVERE]
+        notes.append(
+            f"{quoted(labels[WeightClass(SEVERE)])} added to the obese, since the classes then sum to 100%"
+        )
+    if (found := _share(table, OBESE)) is None:
+        raise InputError(
+            f"it has no values for obesity; if they are in a second file, give both files, or {ADVICE}"
+        )
+    obese, used = found
+    if bare is not None and OVERWEIGHT not in table:
+        bands = EXCESS if _includes_obesity(bare, table, obese, reading) else OVERWEIGHT
+        table = {bands: bare} | {other: share for other, share in table.items() if other != bands}
+        labels[WeightClass(bands)] = labels.pop(_BARE)
+    elif reading.includes_obesity is False and EXCESS in table and OVERWEIGHT not in table:
+        table[OVERWEIGHT] = table.pop(EXCESS)
+        labels[WeightClass(OVERWEIGHT)] = labels.pop(WeightClass(EXCESS))
+    if (found := _share(table, OVERWEIGHT)) is None:
+        raise InputError(
+            f"it has no values for overweight; if they are in a second file, give both files, or {ADVICE}"
+        )
+    overweight, for_overweight = found
+    survey = pd.DataFrame({"overweight": overweight, "obese": obese}).dropna(how="all").round(12)
+    _check_sums(survey, table)
+
+    def named(classes: set[Bands]) -> list[str]:
+        return [label for weight, label in labels.items() if weight.is_certain and weight.bands in classes]
+
+    notes.append(
+        f"obese from {listed(map(quoted, named(used)))}; overweight from {listed(map(quoted, named(for_overweight)))}"
+    )
+    is_direct = for_overweight == {OVERWEIGHT}
+    notes.append(
+        "overweight taken to exclude obesity"
+        if is_direct
+        else "overweight taken to include obesity, which is subtracted"
+    )
+    if spare := [label for label in labels.values() if label not in named(used | for_overweight)]:
+        notes.append(f"classes read but not needed: {listed(map(quoted, spare))}")
+    own = values[values["label"].isin(named(used | for_overweight))]
+    if (sizes := _sample_sizes(own, notes)).notna().any():
+        survey["sample_size"] = sizes
+    is_flagged = own["broken"] | own["cell"].astype(str).str.contains(r"\d\s*[a-z]?b[a-z]?$")
+    if breaks := sorted(set(own.loc[is_flagged, "year"]) - {years[0]}):
         warn(f"the file flags a series break in {listed(breaks)}: earlier values may not be comparable")
+    survey.attrs["breaks"] = breaks
     return survey

@@ -124,7 +124,8 @@ def _output_moments(model: Model, names: list[str], times: Array, mean: Array, c
     curved = np.einsum("toij,toji->to", bend, bend) / 2
     if (rough := ~(curved <= _NEARLY_LINEAR * np.abs(straight)).all(axis=0)).any():
         warn(
-            f"the output {listed(np.array(names)[rough])} is too far from linear for its moments to hold; use monte_carlo"
+            f"the output {listed(np.array(names)[rough])} is too far from linear for its moments to hold; "
+            "use monte_carlo"
         )
     return np.array([at_mean(outputs) + np.einsum("toii->to", bend) / 2, straight + curved])
 

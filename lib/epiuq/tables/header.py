@@ -1,0 +1,173 @@
+"""The second step: finding the header, which may have several rows, and naming the columns by it."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import pandas as pd
+
+from epiuq.checks import InputError, quoted
+from epiuq.tables.cells import Cell, as_text, is_error, is_missing, is_numeric, is_period
+from epiuq.tables.grid import Grid, on_lines
+from epiuq.tables.sheets import Row, as_cell, read_sheet
+
+Source: TypeAlias = str | Path | pd.DataFrame
+_SEARCHED_ROWS = 300
+
+
+def _figures(row: Row) -> list[Cell]:
+    return [
+        cell
+        for cell in row.cells
+        if is_numeric(cell) or is_error(cell) or (is_period(cell) and str(cell)[0].isdigit())
+    ]
+
+
+def _could_be_header(row: Row) -> bool:
+    """It has words alone, or words and a run of times."""
+    figures = _figures(row)
+    return not figures or (len(set(figures)) > 1 and all(map(is_period, figures)))
+
+
+def _main_row(rows: list[Row]) -> int:
+    """The row of labels that stands over the largest block of numbers."""
+    scores = {}
+    below = 0
+    for index in reversed(range(min(len(rows), _SEARCHED_ROWS))):
+        filled = sum(not is_missing(cell) or cell.isalpha() for cell in map(as_text, rows[index].cells))
+        if filled > 1 and _could_be_header(rows[index]):
+            scores[index] = below * filled
+        below += filled > 1 and bool(_figures(rows[index]))
+    if not any(scores.values()):
+        raise InputError("no table found: it needs a row of column names, and rows of numbers below it")
+    return max(scores, key=scores.__getitem__)
+
+
+def _header_rows(rows: list[Row]) -> range:
+    """The main row, and those next to it that say more about the columns of numbers."""
+    main = _main_row(rows)
+    sample = rows[main + 1 : main + _SEARCHED_ROWS]
+    numeric = {i for row in sample for i, cell in enumerate(row.cells) if i and is_numeric(cell)}
+
+    def over_numbers(row: Row) -> list[str]:
+        return [as_text(row.cells[i]) if i < len(row.cells) else "" for i in sorted(numeric)]
+
+    def adds_labels(index: int, neighbour: int) -> bool:
+        row = rows[index]
+        says_something = any(
+            label == "%" or label == "n" or not is_missing(label) for label in over_numbers(row)
+        )
+        return (
+            abs(row.line - rows[neighbour].line) == 1
+            and says_something
+            and all(map(is_period, _figures(row)))
+        )
+
+    last = main
+    while (
+        adds_labels(last + 1, last)
+        and _could_be_header(rows[last + 1])
+        and not is_period(rows[last + 1].cells[0])
+    ):
+        if (
+            _figures(rows[last + 1])
+            and rows[last + 1].cells[0] != ""
+            and any(map(_figures, rows[main : last + 1]))
+        ):
+            break
+        last += 1
+    first = main
+    while first and adds_labels(first - 1, first):
+        names = list(zip(*map(over_numbers, rows[first : last + 1])))
+        # A title with commas in it has cells too, but it starts at the left, and the columns do not need it.
+        if rows[first - 1].cells[0] != "" and len(set(names)) == len(names) and all(map(any, names)):
+            break
+        first -= 1
+    return range(first, last + 1)
+
+
+def _levels(header: Sequence[Row], width: int) -> list[tuple[str, ...]]:
+    """Each column's labels from the top down. A merged cell's label stands in its first column alone."""
+    table = [[" ".join(as_text(cell).split()) for cell in row.cells[:width]] for row in header]
+    table = [labels + [""] * (width - len(labels)) for labels in table]
+    starts_a_group = [False] * width
+    for depth, labels in enumerate(table[:-1]):
+        for i in range(1, width):
+            if labels[i]:
+                starts_a_group[i] = True
+            elif i > 1 and not starts_a_group[i] and any(lower[i] for lower in table[depth + 1 :]):
+                labels[i] = labels[i - 1]
+    return list(zip(*table))
+
+
+def _named(
+    levels: list[tuple[str, ...]], rows: Sequence[Row]
+) -> tuple[pd.DataFrame, dict[str, tuple[str, ...]]]:
+    by_name: dict[str, tuple[str, ...]] = {}
+    for place, own in enumerate(levels, start=1):
+        name = " ".join(dict.fromkeys(filter(None, own))) or f"column {place}"
+        by_name[name if name not in by_name else f"{name} (column {place})"] = own
+    width = len(levels)
+    padded = [row.cells[:width] + [""] * (width - len(row.cells)) for row in rows]
+    return pd.DataFrame(padded, [row.line for row in rows], list(by_name), dtype=object), by_name
+
+
+def _from_file(path: Path, sheet_name: str | None, decimal: str | None) -> Grid:
+    sheet = read_sheet(path, sheet_name)
+    span = _header_rows(sheet.rows)
+    titles = sheet.rows[: span.start]
+    header = sheet.rows[span.start : span.stop]
+    is_header = {tuple(row.cells) for row in header}.__contains__
+    body = [row for row in sheet.rows[span.stop :] if not is_header(tuple(row.cells))]
+    repeats = [row for row in sheet.rows[span.stop :] if is_header(tuple(row.cells))]
+    named_width = max(i + 1 for row in header for i, cell in enumerate(row.cells) if cell != "")
+    for line, cells in body:
+        if any(map(is_numeric, cells[named_width:])) and any(map(is_numeric, cells[:named_width])):
+            raise InputError(
+                f"line {line} has more values than the header has names; is a decimal comma unquoted?"
+            )
+    width = max(len(row.cells) for row in header + body)
+    cells, levels = _named(_levels(header, width), body)
+    notes = [f"{path.name}: {sheet.form}; column names on {on_lines(row.line for row in header)}"]
+    for rows, reason in ((titles, "titles"), (sheet.comments, "comments"), (repeats, "the header again")):
+        if rows:
+            notes.append(
+                f"{on_lines(row.line for row in rows)} set aside: {reason}, such as {quoted(rows[0].text, 60)}"
+            )
+    prose = [row.text for row in titles + sheet.comments]
+    return Grid(path.name, cells, levels, notes, prose, sheet.delimiter, decimal)
+
+
+def _from_frame(frame: pd.DataFrame, decimal: str | None) -> Grid:
+    """Its rows are numbered as in its CSV export, where the header is line 1."""
+    is_row_number = frame.index.name is None and pd.api.types.is_integer_dtype(frame.index)
+    could_be_times = any(frame.index.names) or not is_row_number or not isinstance(frame.index, pd.RangeIndex)
+    frame = frame.reset_index(names=[name or "" for name in frame.index.names]) if could_be_times else frame
+    labels = [label if isinstance(label, tuple) else (label,) for label in frame.columns]
+    levels = [tuple(as_text(as_cell(part)) for part in label) for label in labels]
+    rows = [
+        Row(line, list(map(as_cell, values))) for line, values in enumerate(frame.to_numpy(object), start=2)
+    ]
+    if not rows:
+        raise InputError("it has no rows")
+    return Grid(
+        "DataFrame", *_named(levels, rows), ["a DataFrame; its first row counts as line 2"], decimal=decimal
+    )
+
+
+def name_of(source: Any) -> str:
+    if not isinstance(source, str | Path | pd.DataFrame):
+        raise InputError(f"expected a path or a DataFrame, got {quoted(source)}")
+    return "DataFrame" if isinstance(source, pd.DataFrame) else Path(source).name
+
+
+def read_grid(source: Source, sheet: str | None, decimal: str | None) -> Grid:
+    if isinstance(source, pd.DataFrame):
+        grid = _from_frame(source, decimal)
+    else:
+        grid = _from_file(Path(source), sheet, decimal)
+    empty = [name for name, column in grid.cells.items() if (column.to_numpy() == "").all()]
+    if named := [name for name in empty if not grid.is_unnamed(name)]:
+        grid.notes.append(f"empty columns: {', '.join(named)}")
+    grid.cells = grid.cells.drop(columns=empty)
+    return grid

@@ -1,0 +1,168 @@
+"""What a label means: which weight class it names, and what kind of number."""
+
+import functools
+import itertools
+import math
+import re
+from typing import NamedTuple
+
+from epiuq.tables.vocabulary import fold, kinds, mentions, pattern, words
+
+# A class is a set of the bands between these values of the body mass index.
+EDGES = (0, 18.5, 25, 30, 35, 40, math.inf)
+Bands = frozenset[int]
+
+
+def between(low: float, high: float) -> Bands:
+    return frozenset(range(EDGES.index(low), EDGES.index(high)))
+
+
+EVERYONE = between(0, math.inf)
+NORMAL = between(18.5, 25)
+OVERWEIGHT = between(25, 30)
+OBESE = between(30, math.inf)
+SEVERE = between(40, math.inf)
+EXCESS = OVERWEIGHT | OBESE
+_BY_WORD = {
+    "obese_1": between(30, 35),
+    "obese_2": between(35, 40),
+    "obese_3": SEVERE,
+    "pre_obese": OVERWEIGHT,
+    "excess": EXCESS,
+    "obese": OBESE,
+    "overweight": OVERWEIGHT,
+    "underweight": between(0, 18.5),
+    "normal": NORMAL,
+}
+
+
+class WeightClass(NamedTuple):
+    bands: Bands
+    is_certain: bool = True  # a bare "overweight" may or may not include obesity
+
+
+def _edge(number: float) -> float | None:
+    """29 and 29.9 stand for 30."""
+    return next((edge for edge in EDGES if edge - 1 <= number <= edge), None)
+
+
+def _by_range(text: str) -> Bands | None:
+    """From "BMI 25 to 29.9", "30 <= IMC" or a code such as BMI_GE30. Empty if the range is not a standard one."""
+    text = re.sub(r"kg ?/ ?m.?2?|95 ?%|(?<!\d)\d{3,}|\(\d\)", " ", pattern("labels.age").sub(" ", text))
+    text = re.sub(r"(?<=\d)[,p](?=\d)", ".", text)
+    figures = [
+        float(figure) for figure in re.findall(r"(?<![\d.])\d\d(?:\.\d+)?", text) if 15 < float(figure) <= 40
+    ]
+    edges = [_edge(figure) for figure in figures]
+    if not any(edges) or len(edges) > 2:
+        return None
+    if len(edges) == 2:
+        low, high = edges
+        return between(low, high) if low and high and low < high else frozenset()
+    (edge,) = filter(None, edges)
+    is_floor = re.search(r"\d ?<=? ?(bmi|imc)", text) or re.search(r"(bmi|imc) ?\d\d ?[ac]?$", text)
+    if is_floor or (mentions(text, "labels.at_least") and "<" not in text):
+        return between(edge, math.inf)
+    return between(0, edge) if mentions(text, "labels.under") else None
+
+
+def _named_in(text: str) -> list[str]:
+    found = []
+    for kind in _BY_WORD:
+        text, count = pattern(f"classes.{kind}").subn(" ", text)
+        found += [kind] * bool(count)
+    return found
+
+
+def _union(named: list[str]) -> Bands:
+    return frozenset().union(*(_BY_WORD[kind] for kind in named))
+
+
+def _by_words(text: str, label: str) -> WeightClass | None:
+    # The "not" of "not age-adjusted" is followed by no class, and negates none.
+    cuts = [
+        m
+        for m in pattern("labels.without").finditer(text)
+        if _named_in(" ".join(text[m.end() :].split()[:3]))
+    ]
+    cut = cuts[0].start() if cuts else len(text)
+    kept = _named_in(text[:cut])
+    dropped = _named_in(text[cut:])
+    if dropped and not _union(kept) - _union(dropped):
+        return WeightClass(EVERYONE - _union(dropped) - (OBESE if "overweight" in dropped else frozenset()))
+    if kept == ["overweight"] and not dropped:
+        if pattern("labels.inclusive_by_definition").search(label):
+            return WeightClass(EXCESS)
+        return WeightClass(OVERWEIGHT, is_certain=mentions(text, "labels.exclusive_by_definition"))
+    return WeightClass(_union(kept) - _union(dropped)) if kept else None
+
+
+@functools.lru_cache(maxsize=2**14)
+def weight_class(label: str, is_about_bmi: bool = False) -> WeightClass | None:
+    """Figures count before words. `is_about_bmi` lets a bare "25-29.9" be a range of BMI."""
+    topic, colon, answer = label.rpartition(": ")
+    if colon and (own := weight_class(answer, is_about_bmi or mentions(topic, "labels.bmi"))):
+        return own
+    text = fold(re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", " ", label))
+    if mentions(text, "classes.unrelated"):
+        return None
+    by_words = _by_words(text, label)
+    has_decimals = re.search(r"\b(24|29|34|39)[.,]9|\b18[.,]5", text)
+    is_negation = by_words is not None and not by_words.bands & OBESE and by_words.bands >= NORMAL
+    if by_words or is_about_bmi or has_decimals or mentions(text, "labels.bmi"):
+        bands = _by_range(text)
+        if bands is not None and not (is_negation and bands & OBESE):
+            return WeightClass(bands) if bands else None
+    return by_words
+
+
+@functools.lru_cache(maxsize=2**12)
+def statistic(label: str) -> str | None:
+    """Whether a label names a lower or upper limit, an interval, an error, a sample size or a population."""
+    text = words(label)
+    if re.search(r"(low|high|upper|lower)\w*[- ](\w+[- ])?(income|school|educat|class|secondary)", text):
+        return None
+    found = [kind for kind in kinds("statistics") if pattern(f"statistics.{kind}").search(text)]
+    if weight_class(label) or "percent" in found:  # as in "Obese population" and "% of the sample"
+        found = [kind for kind in found if kind not in ("population", "sample_size")]
+    if weight_class(label) and "interval" not in found:  # as in "BMI 30 or higher"
+        found = [kind for kind in found if not re.search(r"(or|and|o|y) (high|low|up|sup|inf)", text)]
+    order = ("lower", "upper", "error", "interval", "sample_size", "population")
+    return next((kind for kind in order if kind in found), None)
+
+
+@functools.lru_cache(maxsize=2**12)
+def sex_of(label: str) -> str | None:
+    found = [sex for sex in ("female", "male") if mentions(label, f"groups.{sex}")]
+    if len(found) == 1:
+        return found[0]
+    return "both" if found or mentions(label, "groups.total") else None
+
+
+def is_total(label: str) -> bool:
+    return sex_of(label) == "both"
+
+
+def names_a_sex(labels: list[str]) -> bool:
+    return any(sex_of(label) in ("male", "female") for label in labels)
+
+
+def qualifiers(labels: list[str]) -> dict[str, str]:
+    """What sets each label of one class apart from the others, such as "measured" and "self-reported"."""
+    own_words = {label: re.findall(r"[\w+-]+|%", fold(label)) for label in labels}
+    shared = set.intersection(*map(set, own_words.values()))
+    return {label: " ".join(word for word in own if word not in shared) for label, own in own_words.items()}
+
+
+def recipes(wanted: Bands, classes: list[Bands]) -> list[dict[Bands, int]]:
+    """The ways to add and subtract up to four of the classes so that `wanted` is left, shortest first."""
+    found = []
+    for size in range(1, 5):
+        for chosen in itertools.combinations(classes, size):
+            for signs in itertools.product((1, -1), repeat=size):
+                weights = [
+                    sum(sign for sign, bands in zip(signs, chosen) if band in bands) for band in EVERYONE
+                ]
+                if weights == [band in wanted for band in EVERYONE]:
+                    found.append(dict(zip(chosen, signs)))
+    return found
