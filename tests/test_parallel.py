@@ -89,7 +89,7 @@ def test_dask_runs_chains_and_backtests_to_the_same_result(client, tmp_path, cap
 
     spain = eq.read_survey(eq.bundled("data", "surveys", "spain_prevalence.csv"))
     regions = pd.concat({"A": spain[:8], "B": spain[5:], "C": spain[3:11]}, names=["region", "year"])
-    regions.to_csv(path := tmp_path / "regions.csv")
+    regions.rename(columns={"overweight": "pre-obese"}).to_csv(path := tmp_path / "regions.csv")
     command = ["backtest", str(path), "--method", "epiuq", "--detail"]
     assert main(command) == 0
     alone, killed = capsys.readouterr().out, kill_a_busy_worker(client)

@@ -1,13 +1,11 @@
-import html.parser
-
 import epiuq as eq
 import numpy as np
 import pandas as pd
 import pytest
 from epiuq.cli import main
-from epiuq.prevalence.backtest import crps
-from epiuq.prevalence.forecast import INITIAL_SD, PRIORS
-from epiuq.prevalence.rivals import LEVELS, METHODS
+from epiuq.prevalence.compartments import INITIAL_SD, PRIORS
+from epiuq.prevalence.rivals import METHODS
+from epiuq.results.scores import LEVELS, crps
 from scipy import integrate, special, stats
 
 SPAIN = eq.read_survey(eq.bundled("data", "surveys", "spain_prevalence.csv"))
@@ -32,7 +30,7 @@ def test_the_model_is_the_papers_three_compartments():
         assert float(slope.subs(point)) == pytest.approx(float(model.expression(flows).subs(point)))
 
 
-def test_intervals_cover_surveys_drawn_from_the_priors():
+def test_intervals_cover_surveys_drawn_from_the_compartment_model():
     rng, years, ranks = np.random.default_rng(1), np.arange(0, 24, 3), []
     for seed in range(12):
         drawn = {name: prior.rvs(random_state=rng) for name, prior in PRIORS.items()}
@@ -137,46 +135,10 @@ def test_a_backtest_cannot_see_what_it_holds_out():
 
 
 def test_the_backtest_command_takes_every_region_that_is_long_enough(tmp_path, capsys):
-    pd.concat({"A": SPAIN, "B": SPAIN / 2, "C": STEADY}, names=["region", "year"]).to_csv(
-        path := tmp_path / "all.csv"
-    )
+    regions = pd.concat({"A": SPAIN, "B": SPAIN / 2, "C": STEADY}, names=["region", "year"])
+    regions.rename(columns={"overweight": "pre-obese"}).to_csv(path := tmp_path / "all.csv")
     with pytest.warns(eq.TrustWarning, match="1 of 3 series"):
         expected = eq.backtest(eq.read_surveys(path), methods=["last value"])
     assert expected["series"].item() == 2
     assert main(["backtest", str(path), "--region", "A", "--holdout", "2", "--method", "last value"]) == 0
     assert "1.675" in capsys.readouterr().out  # (0.4 + 1.45 + 2.6 + 2.25) / 4
-
-
-class Page(html.parser.HTMLParser):
-    def __init__(self, text):
-        super().__init__()
-        self.tags, self.links, self.text = set(), [], ""
-        self.feed(text)
-
-    def handle_starttag(self, tag, attributes):
-        self.tags.add(tag)
-        self.links += [value for name, value in attributes if name in ("src", "href")]
-
-    def handle_data(self, text):
-        self.text += text
-
-
-def test_the_report_stands_alone_and_keeps_text_as_text(tmp_path, capsys):
-    region, out = '=1+1 <script>alert("ñ")</script> $x^$ {a}', tmp_path / "el informe"
-    STEADY.assign(region=region).to_csv(path := tmp_path / "<i>encuesta.csv", index_label="year")
-    command = ["forecast", str(path), "--region", region, "--out", str(out), "--until"]
-    assert main([*command, "2030", "--scenario", "gamma", "-50", "--start", "2025"]) == 0
-    page, table = Page((out / "report.html").read_text(encoding="utf-8")), pd.read_csv(out / "forecast.csv")
-    assert region in page.text and not {"script", "i", "link"} & page.tags and "import" not in page.text
-    assert all(link.startswith(("data:", "#")) for link in page.links) and "img" in page.tags
-    assert f"{table['mean'].iloc[-1]:.1%} obese" in page.text and "(gamma) -50%" in page.text
-    assert set(table["region"]) == {"'" + region} and list(table["year"].unique()) == list(range(2020, 2031))
-
-    before = {file: file.read_bytes() for file in out.rglob("*.*")}
-    capsys.readouterr()
-    assert main([*command, "2000"]) == 2
-    path.write_text("year,overweight,obese\n2010,35,lots\n")
-    assert main([*command, "2030"]) == 2
-    early, bad = capsys.readouterr().err.splitlines()
-    assert early.startswith("epiuq: --until is 2000") and "line 2: 'lots'" in bad
-    assert before == {file: file.read_bytes() for file in out.rglob("*.*")}

@@ -15,6 +15,7 @@ from .model.parts import Flow as Flow
 from .model.parts import Table as Table
 from .prevalence.backtest import backtest as backtest
 from .prevalence.forecast import PrevalenceForecast as PrevalenceForecast
+from .prevalence.forecast import forecast_panel as forecast_panel
 from .prevalence.forecast import forecast_prevalence as forecast_prevalence
 from .propagation.chaos.collocation import collocation as collocation
 from .propagation.chaos.expansion import ChaosForecast as ChaosForecast

@@ -39,25 +39,25 @@ def _reproduce(arguments: argparse.Namespace) -> int:
     from epiuq.compendium.runner import reproduce
 
     parameters = {name: _value(text) for name, text in arguments.parameter}
-    return 0 if reproduce(arguments.notebooks, arguments.out, parameters) else 1
+    return 0 if reproduce(arguments.notebooks, arguments.out, parameters, arguments.jobs) else 1
 
 
 def _forecast(arguments: argparse.Namespace) -> int:
-    from epiuq.tables.survey import read_survey
+    from epiuq.compendium.survey.study import read_focus
 
+    options = _reading(arguments)
+    region = options.pop("region", None)
     # Reading here first turns a bad file away before a kernel starts.
-    read_survey(arguments.files, **(reading := _reading(arguments)))
+    read_focus(arguments.files, region, options)
 
     from epiuq.compendium.report import write_report
 
     parameters = {name: getattr(arguments, name) for name in ("until", "holdout", "start", "seed")}
-    parameters |= {
-        "file": [str(path.absolute()) for path in arguments.files],
-        "region": reading.pop("region", None),
-    }
+    parameters["file"] = [str(path.absolute()) for path in arguments.files]
+    parameters |= {"region": region, "options": options, "pool": not arguments.no_pool}
     if arguments.scenario:
         parameters["scenarios"] = [[rate, _value(percent)] for rate, percent in arguments.scenario]
-    write_report(parameters | {"options": reading}, arguments.out)
+    write_report(parameters, arguments.out)
     print(f"wrote {arguments.out / 'report.html'}, forecast.csv and figures")
     return 0
 
@@ -76,8 +76,9 @@ def _backtest(arguments: argparse.Namespace) -> int:
     from epiuq.prevalence.backtest import backtest
     from epiuq.tables.survey import read_surveys
 
-    surveys = read_surveys(arguments.files, **_reading(arguments))
-    options = {"methods": arguments.method, "detail": arguments.detail}
+    surveys = read_surveys(arguments.files, by=arguments.by, **_reading(arguments))
+    options = {name: getattr(arguments, name) for name in ("detail", "origins", "by_horizon")}
+    options["methods"] = arguments.method
     with _cluster(arguments.scheduler) as client:
         table = backtest(surveys, arguments.holdout, arguments.seed, executor=client, **options)
     if arguments.detail:
@@ -128,6 +129,7 @@ def _parser() -> argparse.ArgumentParser:
     ).add_argument
     add("notebooks", nargs="*", metavar="NOTEBOOK", help="number, name or path (default: all)")
     add("--out", type=Path, required=True, metavar="DIR", help="folder for the results")
+    add("--jobs", type=int, default=1, metavar="N", help="notebooks to run side by side")
     add("-p", "--parameter", nargs=2, action="append", default=[], metavar=("NAME", "VALUE"))
 
     forecast = command(
@@ -138,12 +140,16 @@ def _parser() -> argparse.ArgumentParser:
     add("--until", type=int, default=2040, metavar="YEAR", help="last year to forecast (default: 2040)")
     add("--scenario", nargs=2, action="append", metavar=("RATE", "PERCENT"), help="such as: beta -20")
     add("--start", type=int, metavar="YEAR", help="when scenarios begin (default: at the last survey)")
+    add("--no-pool", action="store_true", help="do not learn from the file's other regions")
     _add_survey_arguments(forecast)
 
     backtest = command("backtest", _backtest, "score forecasts of the last waves, for one region or all")
     add = backtest.add_argument
     add("--method", action="append", help="score only this one, such as epiuq; may be repeated")
     add("--detail", action="store_true", help="print every forecast")
+    add("--origins", type=int, default=1, metavar="N", help="repeat, each time one wave earlier")
+    add("--by-horizon", action="store_true", help="score each number of years ahead apart")
+    add("--by", metavar="COLUMN", help="make a series of each group in this column, such as age")
     add("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
     _add_survey_arguments(backtest)
     return parser
@@ -151,7 +157,7 @@ def _parser() -> argparse.ArgumentParser:
 
 def _say(message: object, *_: Any, **__: Any) -> None:
     """Print with the library's argument names, such as `includes_obesity`, spelled as flags."""
-    flags = "|".join([*_READING, "holdout", "until"])
+    flags = "|".join([*_READING, "holdout", "until", "by"])
     text = re.sub(f"`({flags})`", lambda name: "--" + name[1].replace("_", "-"), str(message))
     text = text.replace(', as in {"overweight": label, "obese": label}', " OVERWEIGHT OBESE")
     print(f"epiuq: {'warning: ' * isinstance(message, Warning)}{text}", file=sys.stderr)

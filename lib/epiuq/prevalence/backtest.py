@@ -1,7 +1,8 @@
 """Forecasts of waves that were held out, scored against what those waves found."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,64 +19,126 @@ from epiuq.checks import (
     warn,
 )
 from epiuq.parallel import run_tasks
-from epiuq.prevalence.forecast import MIN_WAVES, SERIES, as_survey
-from epiuq.prevalence.rivals import LEVELS, METHODS
+from epiuq.prevalence.forecast import forecast_panel
+from epiuq.prevalence.rivals import METHODS, quantiles_of
+from epiuq.prevalence.waves import MIN_WAVES, SERIES, as_survey
+from epiuq.results.scores import LEVELS, crps
+
+POOLED = "epiuq pooled"
 
 
-def crps(quantiles: Array, observed: Array) -> Array:
-    """The continuous ranked probability score: twice the pinball loss, averaged over the levels."""
-    gaps = np.moveaxis(observed - quantiles, 0, -1)
-    return 2 * (gaps * (LEVELS - (gaps < 0))).mean(axis=-1)
+class _Split(NamedTuple):
+    region: str
+    past: pd.DataFrame
+    held: pd.DataFrame
+
+    @property
+    def origin(self) -> float:
+        return self.past.index[-1]
 
 
-def _trial(task: tuple[str, str, pd.DataFrame, pd.DataFrame, int]) -> pd.DataFrame:
-    region, method, past, held, seed = task
-    observed, failure = 100 * held[list(SERIES)].to_numpy(), ""
-    with collect_warnings() as messages:
-        try:
-            quantiles = 100 * METHODS[method](past, held.index.to_numpy(float), seed)
-        except InputError as error:
-            quantiles, failure = np.full((len(LEVELS), *observed.shape), np.nan), str(error)
-    lower, median, upper = quantiles[12], quantiles[249:251].mean(axis=0), quantiles[-13]
+def _rows(split: _Split, method: str, quantiles: Array, warning: str) -> pd.DataFrame:
+    observed = 100 * split.held[list(SERIES)].to_numpy()
+    quantiles = 100 * quantiles
     columns = {
         "observed": observed,
-        "lower": lower,
-        "median": median,
-        "upper": upper,
+        "lower": quantiles[np.isclose(LEVELS, 0.025)],
+        "median": np.median(quantiles, axis=0),
+        "upper": quantiles[np.isclose(LEVELS, 0.975)],
         "crps": crps(quantiles, observed),
     }
-    index = pd.MultiIndex.from_product(
-        [[region], [method], held.index, SERIES], names=["region", "method", "year", "variable"]
-    )
-    table = pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index)
-    return table.assign(warning=failure or " ".join(messages)).dropna(subset="observed").reset_index()
+    keys = {"region": [split.region], "method": [method], "year": split.held.index, "variable": SERIES}
+    index = pd.MultiIndex.from_product(keys.values(), names=keys)
+    table = pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index).reset_index()
+    table = table.assign(warning=warning, origin=split.origin, horizon=table["year"] - split.origin)
+    return table.dropna(subset="observed")
 
 
-def scores(forecasts: pd.DataFrame) -> pd.DataFrame:
+def _alone(split: _Split, method: str, seed: int) -> pd.DataFrame:
+    with collect_warnings() as messages:
+        try:
+            quantiles = METHODS[method](split.past, split.held.index.to_numpy(float), seed)
+        except InputError as error:
+            return _rows(split, method, np.full((len(LEVELS), len(split.held), 2), np.nan), str(error))
+    return _rows(split, method, quantiles, " ".join(messages))
+
+
+def _pooled(splits: list[_Split], known: Mapping[str, pd.DataFrame], seed: int) -> pd.DataFrame:
+    """For splits with one origin. Nothing later than that is seen, in any series."""
+    cut = {name: table.loc[: splits[0].origin] for name, table in known.items()}
+    panel = {name: table for name, table in cut.items() if table["overweight"].notna().any()}
+    years = np.unique(np.concatenate([split.held.index for split in splits]))
+    with collect_warnings():
+        forecasts = forecast_panel(panel, years, seed)
+    tables = []
+    for split in splits:
+        forecast = forecasts[split.region]
+        quantiles = quantiles_of(forecast)[:, np.searchsorted(years, split.held.index)]
+        tables.append(_rows(split, POOLED, quantiles, " ".join(forecast.warnings)))
+    return pd.concat(tables)
+
+
+def _call(task: Callable[[], pd.DataFrame]) -> pd.DataFrame:
+    return task()
+
+
+def scores(forecasts: pd.DataFrame, by_horizon: bool = False) -> pd.DataFrame:
     """Sum up the rows of `backtest(..., detail=True)`."""
     made = forecasts["crps"].notna()
+    is_covered = forecasts["observed"].between(forecasts["lower"], forecasts["upper"])
     rows = forecasts.assign(
         error=(forecasts["median"] - forecasts["observed"]).abs(),
-        coverage=forecasts["observed"]
-        .between(forecasts["lower"], forecasts["upper"])
-        .astype(float)
-        .where(made),
+        coverage=is_covered.astype(float).where(made),
         series=forecasts["region"].where(made),
         warned=forecasts["region"].where(made & (forecasts["warning"] != "")),
     )
-    how = dict.fromkeys(["crps", "error", "coverage"], "mean") | dict.fromkeys(
-        ["series", "warned"], "nunique"
-    )
+    how = {"crps": "mean", "error": "mean", "coverage": "mean", "series": "nunique", "warned": "nunique"}
+    if by_horizon:
+        return rows.sort_values("horizon", kind="stable").groupby(["horizon", "method"], sort=False).agg(how)
     return rows.groupby("method", sort=False).agg(how)
 
 
-def _split(survey: pd.DataFrame, holdout: int) -> tuple[pd.DataFrame, pd.DataFrame]:
-    table, waves = as_survey(survey), holdout + MIN_WAVES
-    if len(complete := table.dropna(subset="overweight").index) < waves:
-        raise InputError(
-            f"holding out {holdout} needs {waves} waves, and there are {len(complete)}; lower `holdout`"
-        )
-    return table[table.index < complete[-holdout]], table.loc[complete[-holdout:]]
+def _split(region: str, table: pd.DataFrame, holdout: int, earlier: int) -> _Split | None:
+    complete = table.dropna(subset="overweight").index
+    held = complete[-holdout - earlier :][:holdout]
+    if len(complete) < MIN_WAVES + holdout + earlier:
+        return None
+    return _Split(region, table[table.index < held[0]], table.loc[held[0] : held[-1] if earlier else None])
+
+
+def _usable(surveys: Mapping[str, pd.DataFrame], holdout: int) -> dict[str, pd.DataFrame]:
+    """Series that are too short to be scored still lend their waves to the pooled forecast."""
+    tables = {}
+    skipped = {}
+    for region, survey in surveys.items():
+        try:
+            tables[region] = as_survey(survey, least=1)
+        except InputError as error:
+            skipped[region] = str(error)
+            continue
+        if (waves := tables[region]["overweight"].count()) < holdout + MIN_WAVES:
+            needed = f"holding out {holdout} needs {holdout + MIN_WAVES} waves"
+            skipped[region] = f"{needed}, and there are {waves}; lower `holdout`"
+    if len(skipped) == len(surveys):
+        raise InputError(next(iter(skipped.values()), "there is no survey to test"))
+    if skipped:
+        first, cause = next(iter(skipped.items()))
+        warn(f"{len(skipped)} of {len(surveys)} series are left out. In {quoted(first)}, for one, {cause}")
+    return tables
+
+
+def _tasks(
+    tables: Mapping[str, pd.DataFrame], methods: list[str], holdout: int, earlier: int, seed: int
+) -> list[Callable[[], pd.DataFrame]]:
+    splits = [split for region, table in tables.items() if (split := _split(region, table, holdout, earlier))]
+    tasks: list[Callable[[], pd.DataFrame]] = []
+    if POOLED in methods:
+        known = {**tables, **{split.region: split.past for split in splits}}
+        for origin in sorted({split.origin for split in splits}):
+            together = [split for split in splits if split.origin == origin]
+            tasks.append(functools.partial(_pooled, together, known, seed))
+    single = [method for method in methods if method != POOLED]
+    return tasks + [functools.partial(_alone, split, method, seed) for split in splits for method in single]
 
 
 def backtest(
@@ -86,38 +149,63 @@ def backtest(
     methods: Sequence[str] | None = None,
     detail: bool = False,
     executor: Any = None,
+    origins: int = 1,
+    by_horizon: bool = False,
 ) -> pd.DataFrame:
-    """Forecast the last `holdout` waves from the earlier ones, for one survey or a mapping of several.
+    """Forecast the last waves from the earlier ones, and score each method.
 
-    A row for each method gives the mean `crps` and absolute `error` in percentage points, the `coverage`
-    of its 95% intervals, and how many `series` it could forecast and `warned` about. With `detail`, each
-    forecast has a row. The methods are "epiuq", "last value", "linear trend" and four of the papers'.
+    Parameters
+    ----------
+    survey : pandas.DataFrame, or mapping of str to pandas.DataFrame
+        One series, or several by name.
+    holdout : int
+        How many waves are held out.
+    seed : int, optional
+        For every method that samples.
+    methods : sequence of str, optional
+        Of "epiuq", "epiuq pooled", "last value", "linear trend", "papers' regression", "papers' Bayesian",
+        "papers' M1" and "papers' MLE2". By default all; the pooled one only if there are several series.
+    detail : bool
+        Whether to return a row for each forecast, with its `origin` and `horizon`, in place of the scores.
+    executor : concurrent.futures.Executor or distributed.Client, optional
+        Where to run.
+    origins : int
+        How many times to do it, each time one wave earlier, as far as each series allows.
+    by_horizon : bool
+        Whether to score each number of years ahead apart.
 
+    Returns
+    -------
+    pandas.DataFrame
+        For each method, the mean `crps` and absolute `error` in percentage points, the `coverage` of its
+        95% intervals, and how many `series` it could forecast and `warned` about.
+
+    Notes
+    -----
+    A pooled forecast sees no held-out wave of any series, and no wave later than its own origin.
+
+    Examples
+    --------
     >>> survey = eq.read_survey(eq.bundled("data", "surveys", "spain_prevalence.csv"))
     >>> eq.backtest(survey, holdout=2, methods=["last value"]).loc["last value", "error"].round(3).item()
     1.675
     """
-    holdout, seed = as_count(holdout, "holdout"), as_entropy(seed)
-    methods = [methods] if isinstance(methods, str) else list(methods or METHODS)
+    holdout = as_count(holdout, "holdout")
+    origins = as_count(origins, "origins")
+    seed = as_entropy(seed)
+    if not isinstance(survey, Mapping):
+        survey = {getattr(survey, "attrs", {}).get("region", ""): survey}
+    default = [*METHODS, POOLED] if len(survey) > 1 else METHODS
+    methods = [methods] if isinstance(methods, str) else list(methods or default)
     for method in methods:
-        check_choice(method, METHODS, "method")
-    surveys = (
-        survey if isinstance(survey, Mapping) else {getattr(survey, "attrs", {}).get("region", ""): survey}
-    )
-    splits, skipped = {}, {}
-    for region, one in surveys.items():
-        try:
-            splits[region] = _split(one, holdout)
-        except InputError as error:
-            skipped[region] = str(error)
-    if not splits:
-        raise InputError(next(iter(skipped.values()), "there is no survey to test"))
-    if skipped:
-        first, cause = next(iter(skipped.items()))
-        warn(f"{len(skipped)} of {len(surveys)} series are left out. In {quoted(first)}, for one, {cause}")
-    tasks = [(region, method, *split, seed) for region, split in splits.items() for method in methods]
-    forecasts = pd.concat(run_tasks(_trial, tasks, executor, "backtest"), ignore_index=True)
+        check_choice(method, [*METHODS, POOLED], "method")
+    tables = _usable(survey, holdout)
+    tasks = [task for earlier in range(origins) for task in _tasks(tables, methods, holdout, earlier, seed)]
+    forecasts = pd.concat(run_tasks(_call, tasks, executor, "backtest"))
+    for column, order in (("method", methods), ("region", list(tables))):
+        ranks = forecasts[column].map({name: rank for rank, name in enumerate(order)})
+        forecasts = forecasts.iloc[np.argsort(ranks.to_numpy(), kind="stable")]
     for method, rows in forecasts[forecasts["crps"].isna()].groupby("method"):
-        regions = f" for {listed(map(quoted, rows['region'].unique()), 8)}" if len(splits) > 1 else ""
+        regions = f" for {listed(map(quoted, rows['region'].unique()), 8)}" if len(tables) > 1 else ""
         warn(f"{method} made no forecast{regions}: {rows['warning'].iloc[0]}")
-    return forecasts if detail else scores(forecasts)
+    return forecasts.reset_index(drop=True) if detail else scores(forecasts, by_horizon)

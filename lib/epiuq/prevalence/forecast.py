@@ -1,14 +1,13 @@
-"""What a future survey would report, with process noise, survey error and uncertain rates together."""
+"""What future surveys would report, for one series or for a panel of them."""
 
-from typing import Any
+import functools
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy import special, stats
 
-from epiuq.calibration.bayes import posterior
-from epiuq.calibration.posterior_draws import Posterior
 from epiuq.checks import (
     Array,
     InputError,
@@ -17,131 +16,143 @@ from epiuq.checks import (
     as_number,
     as_times,
     check_choice,
+    check_memory,
     keeps_warnings,
     listed,
     quoted,
     warn,
 )
-from epiuq.errors import Normal
 from epiuq.model.display import Display
-from epiuq.model.files import load_model
-from epiuq.prevalence.scenario import STEP, differences
+from epiuq.prevalence.paths import Paths, sample_paths
+from epiuq.prevalence.waves import MIN_WAVES, SERIES, as_panel, as_survey
 from epiuq.propagation.sampled import SampledForecast
 from epiuq.propagation.tally import Tally
 
-SERIES = ("overweight", "obese")
-MIN_WAVES = 4
+if TYPE_CHECKING:
+    from epiuq.calibration.posterior_draws import Posterior
+
 MAX_HORIZON = 100
-# docs/forecasts.md gives the reasons for these.
-PRIORS = {
-    "rho": stats.lognorm(0.7, scale=0.03),
-    "epsilon": stats.lognorm(0.7, scale=0.02),
-    "shock": stats.lognorm(0.8, scale=0.012),
-    "drift": stats.lognorm(0.8, scale=0.002),
-    "kappa": stats.lognorm(0.8, scale=0.012),
-}
-INITIAL_SD = {"w": 0.3, "q": 0.3, "b": 0.02, "g": 0.012}
-_ERRORS = {
-    "obese_odds": Normal(variance="(inverse_n + kappa^2)/(obese*(1 - obese))"),
-    "overweight_odds": Normal(variance="(inverse_n + kappa^2)*(1/overweight + 1/normal)"),
-}
+_FEWEST_EFFECTIVE = 20  # draws of the trends' unknowns
 # Surveys show net flows. The size of each rate rests on that of the recovery rate that it balances.
 _BALANCED_BY = {"beta": "rho", "rho": "rho", "gamma": "epsilon", "epsilon": "epsilon"}
-_SMALLEST_SHARE = 5e-4  # half of what rounds to 0.1%
 _DISPLAY = Display("year", 0, percent=True)
 
 
-def as_survey(survey: Any) -> pd.DataFrame:
-    """The waves in order of year. One without a value for obesity cannot be used."""
-    if not isinstance(survey, pd.DataFrame) or not set(SERIES) <= set(survey.columns):
-        raise InputError(
-            "survey must be a DataFrame with the columns overweight and obese, as from read_survey"
-        )
-    try:
-        table = (
-            survey.reindex(columns=[*SERIES, "sample_size"]).astype(float).dropna(subset="obese").sort_index()
-        )
-    except (TypeError, ValueError) as error:
-        raise InputError(f"survey must hold numbers ({error})") from None
-    shares = table[list(SERIES)]
-    if (shares < 0).any(axis=None) or (shares.sum(axis=1) > 1).any() or (table["sample_size"] < 1).any():
-        raise InputError(
-            "survey must hold fractions that add up to at most 1, and sample sizes of at least 1"
-        )
-    if len(table.dropna(subset="overweight")) < MIN_WAVES:
-        raise InputError(
-            f"a forecast needs at least {MIN_WAVES} waves with both overweight and obesity, and there are "
-            f"{len(table.dropna(subset='overweight'))}"
-        )
-    if not pd.api.types.is_numeric_dtype(table.index) or not 1800 <= table.index[0] <= table.index[-1] < 2200:
-        raise InputError(f"survey must be indexed by calendar year, got {quoted(table.index[0])}")
-    as_times(table.index, "the years of survey")
-    return table
-
-
-def _calibrate(survey: pd.DataFrame, seed: int, executor: Any) -> Posterior:
-    overweight, obese = (survey[name].clip(_SMALLEST_SHARE, 0.99) for name in SERIES)
-    normal = (1 - overweight - obese).clip(lower=_SMALLEST_SHARE)
-    sizes = survey["sample_size"]
-    data = pd.DataFrame(
-        {
-            "obese_odds": special.logit(obese),
-            "overweight_odds": np.log(overweight / normal),
-            "inverse_n": 1 / sizes.fillna(sizes.median() if sizes.notna().any() else np.inf),
-        }
-    ).set_axis(survey.index - survey.index[0])
-    # The first wave only centres a wide prior on the initial state.
-    start = {"S0": min(overweight.dropna().iloc[0], 0.995 - obese.iloc[0]), "O0": obese.iloc[0]}
-    model = load_model("prevalence").with_values(start)
-    return posterior(model, data, PRIORS, _ERRORS, 2000, seed, initial_sd=INITIAL_SD, executor=executor)
-
-
 class PrevalenceForecast(SampledForecast):
-    """A Forecast of `overweight` and `obese` by calendar year, with its `.survey` and `.posterior`."""
+    """A `Forecast` of `overweight` and `obese` by calendar year.
 
-    def __init__(
-        self,
-        survey: pd.DataFrame,
-        years: Array,
-        calibrated: Posterior,
-        observation_error: bool,
-        samples: int,
-        seed: int,
-    ) -> None:
-        self.survey, self.posterior, self._seed = survey, calibrated, seed
-        options: Any = {"observation_error": observation_error, "samples": samples, "seed": seed, "dt": STEP}
-        paths = calibrated.predict(years - survey.index[0], **options).paths
-        obese, rest = (special.expit(paths[name].values.T) for name in _ERRORS)
-        tally = Tally(np.zeros(2)).add(np.stack([(1 - obese) * rest, obese], axis=1))
-        super().__init__("Prevalence forecast", years, SERIES, tally, _DISPLAY)
-        self.standard_error = self.std / np.sqrt(min(samples, calibrated.summary()["ess_bulk"].min()))
+    Attributes
+    ----------
+    survey : pandas.DataFrame
+        The waves that were used.
+
+    Examples
+    --------
+    >>> survey = eq.read_survey(eq.bundled("data", "surveys", "spain_prevalence.csv"))
+    >>> eq.forecast_prevalence(survey, [2030], seed=1).variables
+    ('overweight', 'obese')
+    """
+
+    def __init__(self, method: str, survey: pd.DataFrame, years: Array, paths: Paths, seed: int) -> None:
+        self.survey = survey
+        self._seed = seed
+        super().__init__(method, years, SERIES, Tally(np.zeros(2)).add(paths.shares), _DISPLAY)
+        # Paths share draws of the unknowns, so their number overstates the precision.
+        self.standard_error = self.std * np.sqrt(1 / self.samples + 0.1 / paths.effective)
+
+    @functools.cached_property
+    def posterior(self) -> "Posterior":
+        """The posterior of `load_model("prevalence")` for this survey, on which scenarios rest."""
+        from epiuq.prevalence.compartments import calibrate  # the compiler loads only for scenarios
+
+        return calibrate(as_survey(self.survey), self._seed)
 
     @keeps_warnings
     def scenario(self, rate: str, percent: float, start: float) -> SampledForecast:
-        """The difference from the baseline if `rate` changes by `percent` from the year `start` on.
+        """Return the difference from the baseline if one rate changes, and the others keep their paths.
 
-        The rates are "beta" (normal weight to overweight), "gamma" (on to obese), and "rho" and "epsilon"
-        (back again). This is what the model implies. It is not an estimate of any policy's effect.
-        The other rates keep their baseline paths.
+        This is what the compartment model implies. It is not an estimate of any policy's effect.
+
+        Parameters
+        ----------
+        rate : {"beta", "gamma", "rho", "epsilon"}
+            From normal weight to overweight, on to obese, and the two ways back.
+        percent : float
+            The change, from -100 to 200.
+        start : float
+            The year in which it begins, no earlier than the last survey.
+
+        Returns
+        -------
+        SampledForecast
+            The difference in the true shares.
+
+        Warns
+        -----
+        TrustWarning
+            If its size rests on the priors, as it nearly always does.
         """
+        from epiuq.prevalence.scenario import differences, prior_width_left
+
         check_choice(rate, _BALANCED_BY, "rate")
         if not -100 <= as_number(percent, "percent") <= 200:
             raise InputError(f"percent must lie between -100 and 200, got {percent:g}")
-        if as_number(start, "start") < (last := self.survey.index[-1]):
+        first, last = self.survey.index[[0, -1]]
+        if as_number(start, "start") < last:
             raise InputError(f"a scenario cannot start in {start:g}, before the last survey in {last:g}")
-        first, samples = self.survey.index[0], min(self.samples, 4000)
+        samples = min(self.samples, 4000)
         gaps = differences(
             self.posterior, self.times - first, rate, 1 + percent / 100, start - first, samples, self._seed
         )
-        name = _BALANCED_BY[rate]
-        before = np.ptp(np.log(PRIORS[name].ppf([0.05, 0.95])))
-        if (kept := np.ptp(np.log(self.posterior.draws[name].quantile([0.05, 0.95]).values)) / before) > 0.5:
+        if (kept := prior_width_left(self.posterior, _BALANCED_BY[rate])) > 0.5:
             warn(
                 f"the data cannot identify {rate}: they show net change, not the flows each way, and leave "
                 f"{min(kept, 1):.0%} of the prior's width. The size of this difference rests on the prior."
             )
-        method = f"Change if {rate} moves {percent:+g}% from {start:g} (the model's implication, not a causal estimate)"
+        change = f"Change if {rate} moves {percent:+g}% from {start:g}"
+        method = f"{change} (the model's implication, not a causal estimate)"
         return SampledForecast(method, self.times, SERIES, Tally(np.full(2, -np.inf)).add(gaps), _DISPLAY)
+
+
+def _left_out(survey: pd.DataFrame) -> list[str]:
+    years = survey.index[survey["obese"].isna() & survey["overweight"].notna()]
+    return [f"the waves of {listed(years)} have no value for obesity and are left out"] if len(years) else []
+
+
+def _forecasts(
+    tables: list[pd.DataFrame],
+    years: ArrayLike,
+    seed: int | None,
+    observation_error: bool,
+    samples: int,
+    executor: Any,
+) -> list[PrevalenceForecast]:
+    years = as_times(years, "years")
+    seed = as_entropy(seed)
+    samples = as_count(samples, "samples", 2)
+    panel = as_panel(tables)
+    first, last = panel.years[[0, -1]]
+    if years[0] < first or years[-1] > last + MAX_HORIZON:
+        raise InputError(f"years must lie between the first survey, {first:g}, and {last + MAX_HORIZON:g}")
+    if len(panel.years) < MIN_WAVES:
+        raise InputError(
+            f"a forecast needs waves in at least {MIN_WAVES} years, and there are {len(panel.years)}"
+        )
+    check_memory(32 * len(tables) * len(years) * samples, "this forecast", "ask for fewer years or samples")
+    paths = sample_paths(panel, years, observation_error, samples, seed, executor)
+    method = (
+        f"Prevalence forecast, pooled over {len(tables)} series" if panel.is_pooled else "Prevalence forecast"
+    )
+    forecasts = [
+        PrevalenceForecast(method, table, years, paths._replace(shares=shares), seed)
+        for table, shares in zip(tables, paths.shares)
+    ]
+    if paths.effective < min(_FEWEST_EFFECTIVE, samples):
+        message = f"the trends' variances rest on {paths.effective:.0f} effective draws, so intervals may be too narrow"
+        warn(message)
+        for forecast in forecasts:
+            forecast.warnings = (message,)
+    return forecasts
 
 
 @keeps_warnings
@@ -154,22 +165,93 @@ def forecast_prevalence(
     samples: int = 8000,
     executor: Any = None,
 ) -> PrevalenceForecast:
-    """Forecast what a survey in each of the `years` would report; without `observation_error`, the true shares.
+    """Forecast overweight and obesity from one series of surveys.
 
-    A year within the series uses the waves up to that year. The model is `load_model("prevalence")`.
+    Parameters
+    ----------
+    survey : pandas.DataFrame
+        At least four waves, as from `read_survey`. `.attrs["breaks"]` lists the first years after changes
+        of method.
+    years : array_like
+        Increasing calendar years. Those within the series give its fitted history.
+    seed : int, optional
+        For a repeatable result.
+    observation_error : bool
+        Whether to forecast what a survey would report, or the true shares.
+    samples : int
+        The number of paths.
+    executor : concurrent.futures.Executor or distributed.Client, optional
+        Where to run.
 
+    Returns
+    -------
+    PrevalenceForecast
+        Shares, as fractions.
+
+    See Also
+    --------
+    forecast_panel : More accurate, if there are other regions or groups.
+
+    Examples
+    --------
     >>> survey = eq.read_survey(eq.bundled("data", "surveys", "spain_prevalence.csv"))
     >>> forecast = eq.forecast_prevalence(survey, [2030], seed=1)
     >>> round(forecast.mean["obese"].item(), 2)
     0.16
     """
-    table, years, seed = as_survey(survey), as_times(years, "years"), as_entropy(seed)
-    first, last = table.index[[0, -1]]
-    if years[0] < first or years[-1] > last + MAX_HORIZON:
-        raise InputError(f"years must lie between the first survey, {first:g}, and {last + MAX_HORIZON:g}")
-    if len(unused := survey.dropna(subset="overweight").index.difference(table.index)):
-        warn(f"the waves of {listed(unused)} have no value for obesity and are left out")
-    samples = as_count(samples, "samples", 2)
-    return PrevalenceForecast(
-        table, years, _calibrate(table, seed, executor), observation_error, samples, seed
+    table = as_survey(survey)
+    for message in _left_out(survey):
+        warn(message)
+    (forecast,) = _forecasts([table], years, seed, observation_error, samples, executor)
+    return forecast
+
+
+def forecast_panel(
+    surveys: Mapping[str, pd.DataFrame],
+    years: ArrayLike,
+    seed: int | None = None,
+    *,
+    observation_error: bool = True,
+    samples: int = 4000,
+    executor: Any = None,
+) -> dict[str, PrevalenceForecast]:
+    """Forecast several regions or groups together, so that each learns from the others.
+
+    They share a trend and the errors of whole waves. Each has its own level and survey error, and a trend
+    that is shrunk towards the shared one by as much as the panel supports.
+
+    Parameters
+    ----------
+    surveys : mapping of str to pandas.DataFrame
+        As from `read_surveys`. They may differ in years, length and sample size; one wave is enough.
+    years, seed, observation_error, samples, executor
+        As for `forecast_prevalence`.
+
+    Returns
+    -------
+    dict of str to PrevalenceForecast
+        By name. Paths with the same `sample` belong together, so sums and differences of regions are valid.
+
+    Examples
+    --------
+    >>> spain = eq.read_survey(eq.bundled("data", "surveys", "spain_prevalence.csv"))
+    >>> forecasts = eq.forecast_panel({"all": spain, "short": 0.5 * spain.tail(2)}, [2030], seed=1)
+    >>> round(forecasts["short"].mean["obese"].item(), 2)
+    0.08
+    """
+    if not isinstance(surveys, Mapping) or not surveys:
+        raise InputError("surveys must map at least one name to a survey, as read_surveys does")
+    tables = {}
+    for name, survey in surveys.items():
+        try:
+            tables[name] = as_survey(survey, least=1)
+        except InputError as error:
+            raise InputError(f"in {quoted(name)}, {error}") from None
+    forecasts = dict(
+        zip(tables, _forecasts(list(tables.values()), years, seed, observation_error, samples, executor))
     )
+    if gappy := {name: _left_out(survey) for name, survey in surveys.items() if _left_out(survey)}:
+        warn(f"waves without a value for obesity are left out of {listed(map(quoted, gappy), 8)}")
+        for name, messages in gappy.items():
+            forecasts[name].warnings = (*forecasts[name].warnings, *messages)
+    return forecasts

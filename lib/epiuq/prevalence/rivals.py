@@ -11,35 +11,32 @@ from epiuq.calibration.bayes import posterior
 from epiuq.calibration.regression import fit
 from epiuq.calibration.sde import fit_sde
 from epiuq.checks import Array
-from epiuq.errors import Normal
+from epiuq.error_models import Normal
 from epiuq.model.files import load_model
-from epiuq.prevalence.forecast import SERIES, forecast_prevalence
+from epiuq.prevalence.forecast import forecast_prevalence
+from epiuq.prevalence.waves import SERIES
 from epiuq.propagation.monte_carlo import monte_carlo
 from epiuq.results.forecast import Forecast
+from epiuq.results.scores import LEVELS
 
-# Midpoints of 500 equal slices of probability; 2.5% and 97.5% are among them.
-LEVELS = (np.arange(500) + 0.5) / 500
 _RATES = dict.fromkeys(["beta", "gamma", "epsilon", "rho"], (0.0, 1.0))
 
 
-def _quantiles(forecast: Forecast) -> Array:
+def quantiles_of(forecast: Forecast) -> Array:
     """Of the first two variables, which are overweight and obesity in both models."""
-    return (
-        forecast.quantile(LEVELS)[list(forecast.variables[:2])]
-        .to_dataarray()
-        .transpose(..., "variable")
-        .values
-    )
+    quantiles = forecast.quantile(LEVELS)
+    return np.stack([quantiles[name].values for name in forecast.variables[:2]], axis=-1)
 
 
 def _epiuq(past: pd.DataFrame, years: Array, seed: int) -> Array:
-    return _quantiles(forecast_prevalence(past, years, seed))
+    return quantiles_of(forecast_prevalence(past, years, seed, samples=4000))
 
 
 def _last_value(past: pd.DataFrame, years: Array, seed: int) -> Array:
     """A random walk, with the variance per year of the changes so far."""
     shares = past[list(SERIES)].dropna()
-    t, y = shares.index.to_numpy(), shares.to_numpy()
+    t = shares.index.to_numpy()
+    y = shares.to_numpy()
     variance = (np.diff(y, axis=0) ** 2 / np.diff(t)[:, None]).mean(axis=0)
     return y[-1] + stats.norm.ppf(LEVELS)[:, None, None] * np.sqrt(np.outer(years - t[-1], variance))
 
@@ -47,8 +44,10 @@ def _last_value(past: pd.DataFrame, years: Array, seed: int) -> Array:
 def _linear_trend(past: pd.DataFrame, years: Array, seed: int) -> Array:
     """Least squares, with Student's prediction interval."""
     shares = past[list(SERIES)].dropna()
-    t, y = shares.index.to_numpy(), shares.to_numpy()
-    ahead, t = years - t.mean(), t - t.mean()
+    t = shares.index.to_numpy()
+    y = shares.to_numpy()
+    ahead = years - t.mean()
+    t = t - t.mean()
     slope = t @ y / (t @ t)
     variance = ((y - y.mean(axis=0) - np.outer(t, slope)) ** 2).sum(axis=0) / (len(t) - 2)
     spread = np.sqrt(np.outer(1 + 1 / len(t) + ahead**2 / (t @ t), variance))
@@ -58,18 +57,16 @@ def _linear_trend(past: pd.DataFrame, years: Array, seed: int) -> Array:
 def _paper(method: str, past: pd.DataFrame, years: Array, seed: int) -> Array:
     """The papers' model for a population of one. Its Itô forms go on from the last wave, as they are Markov."""
     shares = past[list(SERIES)].dropna()
-    data, ahead = (
-        shares.set_axis(["S", "O"], axis=1).set_axis(shares.index - shares.index[0]),
-        years - shares.index[0],
-    )
+    data = shares.set_axis(["S", "O"], axis=1).set_axis(shares.index - shares.index[0])
+    ahead = years - shares.index[0]
     model = load_model("spain_adults").with_values({"K": 1, "T0": 1, "mu": 0, **data.iloc[0]})
     if method in ("M1", "MLE2"):
         latest = fit_sde(model, data, _RATES, method).model.with_values(data.iloc[-1])
-        return _quantiles(monte_carlo(latest, ahead - data.index[-1], samples=8000, seed=seed, dt=0.05))
+        return quantiles_of(monte_carlo(latest, ahead - data.index[-1], samples=8000, seed=seed, dt=0.05))
     if method == "regression":
-        return _quantiles(fit(model, data, _RATES).predict(ahead))
+        return quantiles_of(fit(model, data, _RATES).predict(ahead))
     priors = dict.fromkeys(_RATES, stats.uniform(0, 1)) | {"sigma": stats.loguniform(1e-4, 0.1)}
-    return _quantiles(
+    return quantiles_of(
         posterior(model.without_noise(), data, priors, Normal("sigma"), 1000, seed).predict(ahead, seed=seed)
     )
 

@@ -8,6 +8,7 @@ from epiuq.calibration.posterior_draws import Posterior
 from epiuq.checks import Array
 from epiuq.compiled.ode import dynamics
 from epiuq.model.core import Model
+from epiuq.prevalence.compartments import PRIORS
 
 RATES = ("beta", "gamma", "rho", "epsilon")
 STEP = 0.125  # years
@@ -37,7 +38,8 @@ def _gaps(paths: xr.Dataset, model: Model, factors: Array) -> Array:
         paths[names].to_dataarray().values.T.swapaxes(1, 2)
         for names in (["w", "q"], [f"{r}_now" for r in RATES])
     )
-    gap, found = np.zeros_like(odds[0]), []
+    gap = np.zeros_like(odds[0])
+    found = []
     for x, rate, step in zip(odds, rates, np.append(np.diff(paths["time"]), 0)):
         found.append(_shares(x + gap) - _shares(x))
         gap = gap + step * (drift(0, x + gap, rate * factors[:, None]) - drift(0, x, rate))
@@ -54,3 +56,10 @@ def differences(
         grid, observation_error=False, samples=samples, seed=seed, model=model, dt=STEP
     ).paths
     return _gaps(paths, model, np.where(np.array(RATES) == rate, factor, 1.0))[np.searchsorted(grid, times)]
+
+
+def prior_width_left(calibrated: Posterior, name: str) -> float:
+    """The posterior's 90% interval over the prior's, both in logs."""
+    levels = [0.05, 0.95]
+    after = np.ptp(np.log(calibrated.draws[name].quantile(levels).values))
+    return float(after / np.ptp(np.log(PRIORS[name].ppf(levels))))

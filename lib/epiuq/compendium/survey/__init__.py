@@ -1,0 +1,1 @@
+"""The parts of the survey report, which notebook 06 puts together."""

@@ -1,0 +1,90 @@
+"""Adaptive multiple importance sampling (Cornuet et al., 2012), for a few unknowns with a standard normal prior."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import optimize, special, stats
+
+from epiuq.checks import Array
+
+LogLikelihood = Callable[[Array], Array]
+
+LIMIT = 6  # of the search for the mode, in prior standard deviations
+_ROUND = 128  # draws
+_MOST_ROUNDS = 30
+_TO_ADAPT = 40  # effective draws from which a proposal is fitted
+_TAILS = 8  # the proposal's degrees of freedom
+
+
+class Weighted(NamedTuple):
+    points: Array
+    weights: Array
+
+    @property
+    def effective(self) -> float:
+        return float(1 / (self.weights**2).sum())
+
+    @property
+    def mean(self) -> Array:
+        return self.weights @ self.points
+
+    def resampled(self, count: int, rng: np.random.Generator) -> Array:
+        positions = (np.arange(count) + rng.random()) / count
+        return self.points[np.searchsorted(np.cumsum(self.weights)[:-1], positions)]
+
+    def proposal(self) -> Any:
+        """Few draws give poor correlations, so those are shrunk."""
+        centred = self.points - self.mean
+        covariance = (self.weights * centred.T) @ centred
+        shrinkage = len(covariance) / (len(covariance) + self.effective)
+        shape = (1 - shrinkage) * covariance + shrinkage * np.diag(covariance.diagonal())
+        return stats.multivariate_t(self.mean, shape, df=_TAILS)
+
+
+def mode(log_likelihood: LogLikelihood, start: Array) -> Array:
+    """Of the posterior. A gradient's points go in one batch."""
+    step = 1e-4
+
+    def cost(point: Array) -> tuple[float, Array]:
+        at_point, *shifted = log_likelihood(np.vstack([point, point + step * np.eye(len(point))]))
+        return point @ point / 2 - at_point, point - (np.array(shifted) - at_point) / step
+
+    bounds = [(-LIMIT, LIMIT)] * len(start)
+    return optimize.minimize(cost, start, jac=True, bounds=bounds, options={"maxfun": 50, "gtol": 0.3}).x
+
+
+def laplace(log_likelihood: LogLikelihood, centre: Array) -> Any:
+    """A proposal with the posterior's curvature at its mode, and nowhere wider than the prior."""
+    step = 0.05
+    shifts = np.vstack([np.zeros_like(centre), step * np.eye(len(centre))])
+    pairs = np.triu_indices(len(shifts))
+    values = np.empty((len(shifts), len(shifts)))
+    values[pairs] = values.T[pairs] = log_likelihood(centre + shifts[pairs[0]] + shifts[pairs[1]])
+    curvature = (values[1:, :1] + values[:1, 1:] - values[1:, 1:] - values[0, 0]) / step**2
+    sharpness, directions = np.linalg.eigh(curvature)
+    return stats.multivariate_t(centre, directions / (1 + sharpness.clip(0)) @ directions.T, df=_TAILS)
+
+
+def importance_sample(
+    log_likelihood: LogLikelihood, dimensions: int, wanted: int, rng: np.random.Generator, start: Any = None
+) -> Weighted:
+    """Draw until `wanted` effective draws are reached. On the way, the likelihood is tempered."""
+    prior = stats.multivariate_normal(np.zeros(dimensions))
+    proposals = [start or prior]
+    points = np.empty((0, dimensions))
+    likelihoods = np.empty(0)
+    while True:
+        fresh = proposals[-1].rvs(_ROUND, random_state=rng)
+        points = np.vstack([points, fresh])
+        likelihoods = np.append(likelihoods, log_likelihood(fresh))
+        mixture = special.logsumexp([proposal.logpdf(points) for proposal in proposals], axis=0)
+        base = prior.logpdf(points) - mixture
+        found = Weighted(points, special.softmax(base + likelihoods))
+        if found.effective >= wanted or len(proposals) == _MOST_ROUNDS:
+            return found
+        power = 1.0
+        while found.effective < _TO_ADAPT and power > 1e-6:
+            power *= 0.7
+            found = Weighted(points, special.softmax(power * (base + likelihoods)))
+        proposals.append(found.proposal())

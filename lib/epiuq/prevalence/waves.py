@@ -1,0 +1,118 @@
+"""Surveys as log odds on one grid of years.
+
+The two log odds are those of obesity, and of overweight against normal weight, whose sampling errors are
+independent. A vector holds both for the first year, then both for the second, and so on.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from epiuq.checks import Array, InputError, as_times, quoted
+
+SERIES = ("overweight", "obese")
+MIN_WAVES = 4
+_SMALLEST_SHARE = 5e-4  # half of what rounds to 0.1%
+
+
+def as_survey(survey: Any, least: int = MIN_WAVES) -> pd.DataFrame:
+    """The waves in order of year. One without a value for obesity cannot be used."""
+    if not isinstance(survey, pd.DataFrame) or not set(SERIES) <= set(survey.columns):
+        raise InputError(
+            "survey must be a DataFrame with the columns overweight and obese, as from read_survey"
+        )
+    try:
+        table = survey.reindex(columns=[*SERIES, "sample_size"]).astype(float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"survey must hold numbers ({error})") from None
+    table = table.dropna(subset="obese").sort_index()
+    shares = table[list(SERIES)]
+    if (shares < 0).any(axis=None) or (shares.sum(axis=1) > 1).any() or (table["sample_size"] < 1).any():
+        raise InputError(
+            "survey must hold fractions that add up to at most 1, and sample sizes of at least 1"
+        )
+    if (complete := len(shares.dropna())) < least:
+        needed = f"{least} waves" if least > 1 else "one wave"
+        raise InputError(
+            f"a forecast needs at least {needed} with both overweight and obesity, and there are {complete}"
+        )
+    if not pd.api.types.is_numeric_dtype(table.index) or not 1800 <= table.index[0] <= table.index[-1] < 2200:
+        raise InputError(f"survey must be indexed by calendar year, got {quoted(table.index[0])}")
+    as_times(table.index, "the years of survey")
+    return table
+
+
+def inverse_sizes(survey: pd.DataFrame) -> Array:
+    """1/n, with the median for a wave that lacks one, and zero if all do."""
+    sizes = survey["sample_size"]
+    return 1 / sizes.fillna(sizes.median() if sizes.notna().any() else np.inf).to_numpy()
+
+
+def log_odds(survey: pd.DataFrame) -> Array:
+    """Shaped (wave, 2). A share of zero counts as half a respondent."""
+    least = np.clip(inverse_sizes(survey) / 2, _SMALLEST_SHARE, 0.05)
+    overweight, obese = (np.clip(survey[name].to_numpy(), least, 0.99) for name in SERIES)
+    normal = np.maximum(1 - overweight - obese, least)
+    return np.column_stack([special.logit(obese), np.log(overweight / normal)])
+
+
+def shares_of(odds: Array) -> Array:
+    """Overweight and obesity, along the second axis as the log odds are."""
+    obese = special.expit(odds[:, 0])
+    return np.stack([(1 - obese) * special.expit(odds[:, 1]), obese], axis=1)
+
+
+def variance_per_respondent(odds: Array) -> Array:
+    """The multinomial variance of the log odds, times the sample size."""
+    overweight, obese = np.moveaxis(shares_of(odds).clip(_SMALLEST_SHARE, 0.99), 1, 0)
+    normal = np.maximum(1 - overweight - obese, _SMALLEST_SHARE)
+    return np.stack([1 / (obese * (1 - obese)), 1 / overweight + 1 / normal], axis=1)
+
+
+class Waves(NamedTuple):
+    """One series. Each array has an entry for each log odds that was observed."""
+
+    places: Array  # in the panel's vector
+    odds: Array
+    per_respondent: Array
+    inverse_size: Array
+    breaks: tuple[float, ...]  # the first years after changes of method
+    noise: float = 1.0  # its survey error's variance, as a multiple of the panel's
+    motion: float = 1.0  # the same for its departures from the shared trend
+
+
+class Panel(NamedTuple):
+    years: Array
+    series: list[Waves]
+
+    @property
+    def is_pooled(self) -> bool:
+        return len(self.series) > 1
+
+
+def places_in(grid: Array, years: Array) -> Array:
+    return (2 * np.searchsorted(grid, years)[:, None] + np.arange(2)).ravel()
+
+
+def _waves(survey: pd.DataFrame, years: Array) -> Waves:
+    odds = log_odds(survey)
+    # A variance taken from a wave's own value would favour the waves that came out high.
+    smooth = pd.DataFrame(odds).rolling(5, center=True, min_periods=1).mean().ffill().bfill().to_numpy()
+    seen = np.isfinite(odds).ravel()
+    return Waves(
+        places=places_in(years, survey.index.to_numpy(float))[seen],
+        odds=odds.ravel()[seen],
+        per_respondent=variance_per_respondent(smooth).ravel()[seen],
+        inverse_size=inverse_sizes(survey).repeat(2)[seen],
+        breaks=tuple(
+            year for year in survey.attrs.get("breaks", ()) if survey.index[0] < year <= survey.index[-1]
+        ),
+    )
+
+
+def as_panel(surveys: Sequence[pd.DataFrame]) -> Panel:
+    years = np.unique(np.concatenate([survey.index.to_numpy(float) for survey in surveys]))
+    return Panel(years, [_waves(survey, years) for survey in surveys])
