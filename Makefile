@@ -1,10 +1,11 @@
 PYTHON ?= python3
 BIN := .venv/bin
+JOBS ?= 2
 
-.PHONY: reproduce test lab bench refresh
+.PHONY: reproduce test lab bench site refresh
 
 reproduce: .venv/ready
-	$(BIN)/epiuq reproduce --out results
+	$(BIN)/epiuq reproduce --out results --jobs $(JOBS)
 
 test: .venv/ready
 	$(BIN)/ruff check .
@@ -19,16 +20,22 @@ lab: .venv/ready
 bench: .venv/bench
 	$(BIN)/python tests/benchmarks/run.py
 
-# Rewrites the committed notebook outputs and figures.
+site: .venv/site
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env --conf-dir docs/site --doctree-dir .venv/doctrees . site
+	cp site/README.html site/index.html
+
+# Rewrites the committed notebook outputs and figures. Some figures show timings, so one runs at a time.
+refresh: JOBS = 1
 refresh: reproduce
 	cp results/*.ipynb notebooks/
 	cp results/figures/*.png figures/
 
 .venv/ready: pyproject.toml requirements.txt
-	$(PYTHON) -m venv .venv
+	@$(PYTHON) -c 'import sys; sys.exit("epiuq needs Python 3.11 or later; try: make PYTHON=python3.12" if sys.version_info < (3, 11) else 0)'
+	test -f $@ || $(PYTHON) -m venv --clear .venv
 	$(BIN)/python -m pip install --quiet --requirement requirements.txt --editable .
 	touch $@
 
-.venv/bench: .venv/ready
-	$(BIN)/python -m pip install --quiet --constraint requirements.txt --editable ".[bench]"
+.venv/bench .venv/site: .venv/ready
+	$(BIN)/python -m pip install --quiet --constraint requirements.txt --editable ".[$(@F)]"
 	touch $@

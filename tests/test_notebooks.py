@@ -21,6 +21,7 @@ OTHER_PARAMETERS = {
     "05": {"seed": 2, "surveys": 8},
     "06": {"seed": 2, "until": 2030, "holdout": 2},
     "07": {"seed": 2, "draws": 2000},
+    "08": {"seed": 2, "draws": 1000},
 }
 
 
@@ -87,3 +88,14 @@ def test_a_changed_verdict_fails():
     paper.check("Table 4: endemic N", 0.295)
     with pytest.raises(VerdictChanged, match="endemic N"):
         paper.claims()
+
+
+def test_braces_in_a_path_are_text_and_a_dead_kernel_is_named(tmp_path, capsys):
+    (folder := tmp_path / "{año}").mkdir()
+    for name, code in {"lives": "1 + 1", "dies": "import os; os._exit(1)"}.items():
+        notebook = nbformat.v4.new_notebook(cells=[nbformat.v4.new_code_cell(code)])
+        notebook.metadata.language_info = {"name": "python"}
+        nbformat.write(notebook, folder / f"{name}.ipynb")
+    assert main(["reproduce", *map(str, folder.iterdir()), "--out", str(folder / "out")]) == 1
+    assert "process died" in capsys.readouterr().err
+    assert [path.name for path in (folder / "out").iterdir()] == ["lives.ipynb"]

@@ -8,7 +8,7 @@ from epiuq.checks import check_choice, listed
 from epiuq.compendium.notebook import Notebook
 from epiuq.resources import bundled
 
-COLUMNS = ["paper", "claim", "published", "computed", "tolerance", "verdict", "note"]
+COLUMNS = ["paper", "claim", "published", "computed", "tolerance", "verdict", "note", "basis"]
 
 
 class VerdictChanged(Exception):
@@ -32,21 +32,30 @@ class Paper(Notebook):
 
     def __getitem__(self, claim: str) -> float:
         """The number as printed."""
-        check_choice(claim, self._record.index, "claim")
-        return float(self._record["published"][claim])
+        return float(self.as_printed(claim))
 
-    def check(self, claim: str, computed: float, error: float = 0.0, *, varies: bool = False) -> None:
+    def as_printed(self, claim: str) -> str:
+        """The number's own digits."""
+        check_choice(claim, self._record.index, "claim")
+        return str(self._record["published"][claim])
+
+    def check(
+        self, claim: str, computed: float, error: float = 0.0, *, varies: bool = False, rounding: float = 0.0
+    ) -> None:
         """Record a computed number, with the standard `error` of the comparison if either side is sampled.
 
-        The tolerance is one unit of the last printed digit, as the papers both round and truncate,
-        plus three standard errors. A whole number is a count and has no last digit to spare.
-        A number that `varies` between processors is shown after a tilde.
+        The tolerance is one unit of the last printed digit, as the papers both round and truncate, plus
+        three standard errors, plus what the `rounding` of printed inputs allows. A whole number is a count
+        and has no last digit to spare. A number that `varies` between processors is shown after a tilde.
         """
-        self._varying |= {claim} if varies else set()
-        check_choice(claim, self._record.index, "claim")
-        exponent = int(Decimal(self._record["published"][claim]).as_tuple().exponent)
-        sampling = 3 * float(error)
-        self._computed[claim] = float(computed), 10.0**exponent + sampling if exponent else round(sampling, 1)
+        exponent = int(Decimal(self.as_printed(claim)).as_tuple().exponent)
+        allowance = 3 * float(error) + float(rounding)
+        self._computed[claim] = (
+            float(computed),
+            10.0**exponent + allowance if exponent else round(allowance, 1),
+        )
+        if varies:
+            self._varying.add(claim)
 
     def claims(self) -> pd.DataFrame:
         """The table of verdicts, saved as claims/<paper>.csv. Raises if one differs from the record."""
@@ -63,4 +72,4 @@ class Paper(Notebook):
         shown = [f"{value:.{digits}f}" for value, digits in zip(table["computed"], places)]
         table = table.assign(computed=shown, tolerance=table["tolerance"].map("{:.2g}".format))
         table.loc[list(self._varying), ["computed", "tolerance"]] = "~" + table[["computed", "tolerance"]]
-        return table[COLUMNS[2:]]
+        return table[["published", "computed", "tolerance", "verdict", "basis", "note"]]

@@ -31,7 +31,8 @@ class Notebook:
     def __init__(self, name: str, out: str | None = None) -> None:
         _check_injected_parameters()
         folder = out or os.environ.get("EPIUQ_OUT")
-        self.name, self.out = name, Path(folder) if folder else None
+        self.name = name
+        self.out = Path(folder) if folder else None
         use_style()
         pd.set_option("display.float_format", "{:.4g}".format, "display.width", 160)
         pd.set_option("display.max_rows", 200, "display.max_columns", 30, "display.max_colwidth", 200)

@@ -1,12 +1,15 @@
 """Running notebooks headless, in this interpreter, without touching earlier results until they succeed."""
 
+import functools
 import logging
+import multiprocessing
 import os
 import re
 import sys
 import tempfile
 import time
 from collections.abc import Iterator, Mapping, Sequence
+from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -17,8 +20,9 @@ import papermill
 from ipykernel.kernelspec import get_kernel_dict
 from jupyter_client.kernelspec import KernelSpec
 from jupyter_client.manager import AsyncKernelManager
+from nbclient.exceptions import DeadKernelError
 
-from epiuq.checks import InputError, check_choice, quoted, suggestion
+from epiuq.checks import InputError, as_count, check_choice, quoted, suggestion
 from epiuq.resources import bundled, write_whole
 
 
@@ -77,8 +81,9 @@ def execute(notebook: Path, parameters: Mapping[str, Any], folder: Path) -> Any:
             await super().start_kernel(**options | {"env": environment})
 
     try:
+        # papermill takes braces in a path for a template, so it gets the notebook itself.
         executed = papermill.execute_notebook(
-            notebook,
+            nbformat.read(notebook, as_version=4),
             None,
             dict(parameters),
             kernel_name="python3",
@@ -86,6 +91,10 @@ def execute(notebook: Path, parameters: Mapping[str, Any], folder: Path) -> Any:
             progress_bar={"desc": notebook.stem, "leave": False} if sys.stderr.isatty() else False,
             store_widget_state=False,
         )
+    except DeadKernelError:
+        raise NotebookFailed(
+            f"{notebook.stem}: its Python process died, perhaps for lack of memory"
+        ) from None
     except papermill.PapermillExecutionError as error:
         where = f"{notebook.stem}, cell {error.exec_count}: {error.ename}: "
         raise NotebookFailed(where * (error.ename != "InputError") + error.evalue) from None
@@ -101,29 +110,40 @@ def _declared_parameters(notebook: Path) -> list[str]:
     return [name for name in re.findall(r"^(\w+) *[:=]", "\n".join(sources), re.MULTILINE) if name != "out"]
 
 
-def reproduce(names: Sequence[str], out: Path, parameters: Mapping[str, Any]) -> bool:
+def _run(notebook: Path, out: Path, parameters: Mapping[str, Any]) -> bool:
+    started = time.monotonic()
+    own = {name: value for name, value in parameters.items() if name in _declared_parameters(notebook)}
+    try:
+        with staged(out) as folder:
+            executed = execute(notebook, own, folder)
+            (folder / notebook.name).write_text(nbformat.writes(executed) + "\n", encoding="utf-8")
+            figures = len(list(folder.glob("figures/*")))
+    except NotebookFailed as error:
+        print(f"{notebook.stem} failed: {error}", file=sys.stderr, flush=True)
+        return False
+    print(f"{notebook.stem}: {figures} figures, {time.monotonic() - started:.0f} s", flush=True)
+    return True
+
+
+def reproduce(names: Sequence[str], out: Path, parameters: Mapping[str, Any], jobs: int = 1) -> bool:
     """Run notebooks, giving each the parameters that it declares. Returns whether all succeeded."""
     declared = {notebook: _declared_parameters(notebook) for notebook in find_notebooks(names)}
     for name in parameters:
         check_choice(
             name, sorted({name for known in declared.values() for name in known}), "notebook parameter"
         )
-    failures = 0
-    for index, (notebook, known) in enumerate(declared.items(), start=1):
-        print(f"[{index}/{len(declared)}] {notebook.stem}", flush=True)
-        started = time.monotonic()
-        try:
-            with staged(out) as folder:
-                executed = execute(notebook, {k: v for k, v in parameters.items() if k in known}, folder)
-                (folder / notebook.name).write_text(nbformat.writes(executed) + "\n", encoding="utf-8")
-                figures = len(list(folder.glob("figures/*")))
-            print(f"      {figures} figures, {time.monotonic() - started:.0f} s", flush=True)
-        except NotebookFailed as error:
-            failures += 1
-            print(f"      failed: {error}", file=sys.stderr, flush=True)
+
+    run = functools.partial(_run, out=out, parameters=parameters)
+    if as_count(jobs, "--jobs") == 1:
+        succeeded = list(map(run, declared))
+    else:
+        # Longer files take longer, and starting them first keeps the cores busy to the end.
+        longest_first = sorted(declared, key=lambda notebook: -notebook.stat().st_size)
+        with ProcessPoolExecutor(jobs, multiprocessing.get_context("spawn")) as pool:
+            succeeded = list(pool.map(run, longest_first))
     _gather_claims(out)
-    print(f"{len(declared) - failures} of {len(declared)} notebooks ran; results are in {out}")
-    return not failures
+    print(f"{sum(succeeded)} of {len(declared)} notebooks ran; results are in {out}")
+    return all(succeeded)
 
 
 def _gather_claims(out: Path) -> None:
@@ -131,5 +151,9 @@ def _gather_claims(out: Path) -> None:
     if tables:
         write_whole(out / "claims.csv", pd.concat(tables).to_csv(index=False).encode())
     for table in tables:
-        reproduced = (table["verdict"] == "reproduced").sum()
-        print(f"{table['paper'][0]:<24}{reproduced:>3} reproduced, {len(table) - reproduced:>2} differ")
+        independent = table["verdict"][table.reindex(columns=["basis"])["basis"] != "follows"]
+        reproduced = (independent == "reproduced").sum()
+        counts = f"{reproduced:>3} reproduced, {len(independent) - reproduced:>2} differ"
+        print(
+            f"{table['paper'][0]:<24}{counts}; {len(table) - len(independent):>2} more follow from printed values"
+        )
