@@ -1,4 +1,4 @@
-"""The package installed away from the checkout. Its dependencies are borrowed from this environment."""
+"""The package installed away from the checkout: a wheel into an empty environment, and from git."""
 
 import json
 import os
@@ -39,19 +39,14 @@ def test_an_installed_package_reproduces_and_forecasts(origin, tmp_path):
     for name in ("pyproject.toml", "README.md", "LICENSE"):
         shutil.copy(eq.bundled(name), source)
     venv.create(home)
-    (home / "share").symlink_to(Path(sys.prefix, "share"))  # nbconvert's templates
-    (next(home.glob("lib/*/site-packages")) / "borrowed.pth").write_text(sysconfig.get_path("purelib"))
-    run(
-        sys.executable,
-        "-m",
-        "pip",
-        "--python",
-        home / "bin/python",
-        "install",
-        "--no-deps",
-        "--ignore-installed",
-        origin(source),
-    )
+    install = [sys.executable, "-m", "pip", "--python", home / "bin/python", "install", "--no-compile"]
+    if origin is from_wheel:
+        install += ["--constraint", eq.bundled("requirements.txt")]
+    else:  # borrowing the dependencies saves a second download
+        (home / "share").symlink_to(Path(sys.prefix, "share"))  # nbconvert's templates
+        (next(home.glob("lib/*/site-packages")) / "borrowed.pth").write_text(sysconfig.get_path("purelib"))
+        install += ["--no-deps", "--ignore-installed"]
+    run(*install, origin(source))
     shutil.rmtree(source)
 
     # The user's own python3 kernel is broken, and must not be needed.

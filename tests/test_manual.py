@@ -13,7 +13,7 @@ ROOT = eq.bundled()
 PAGES = [ROOT / "README.md", ROOT / "data/README.md", *sorted(ROOT.glob("docs/*.md"))]
 # A part may import only those before it.
 LAYERS = """
-checks resources parallel style distributions random_inputs error_models errors
+resources checks parallel style distributions random_inputs error_models errors
 model results tables compiled propagation calibration prevalence
 sliders compendium cli __main__ __init__
 """.split()  # noqa: SIM905

@@ -81,3 +81,15 @@ def test_a_posterior_opens_in_arviz_even_with_unknowns_named_like_its_dimensions
     )
     assert post.predict([1]).paths["sample"].dims == ("sample_", "time")
     assert eq.collocation(model, [1], priors).sobol()["input"].dims == ("time", "input_")
+
+
+def test_a_fit_shows_dates_without_changing_its_times():
+    cases = eq.read_table(
+        pd.DataFrame({"x": [0.9, 0.8, 0.75]}, pd.date_range("2020-03-01", periods=3, freq="7D"))
+    )
+    forecast = eq.fit(eq.Model({"x": "-k*x"}, {"k": 0.1}, {"x": 0.9}), cases, {"k": (0, 1)}).predict([0, 14])
+    assert "date" not in forecast.to_dataframe()
+    assert forecast.to_dataframe(dates=True)["date"].iloc[-1] == pd.Timestamp("2020-03-15")
+    ax = forecast.plot()
+    assert list(ax.lines[0].get_xdata()) == [0, 14]
+    assert {tick.get_position()[0]: tick.get_text() for tick in ax.get_xticklabels()}[0] == "1 Mar\n2020"

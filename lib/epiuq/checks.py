@@ -13,8 +13,9 @@ from pathlib import Path
 from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
-import psutil
 from numpy.typing import ArrayLike, NDArray
+
+from epiuq.resources import free_memory
 
 Array = NDArray[Any]
 P = ParamSpec("P")
@@ -26,6 +27,8 @@ _collector: ContextVar[list[str] | None] = ContextVar("collector", default=None)
 class InputError(ValueError):
     """Input that cannot be used. The message names the cause.
 
+    Examples
+    --------
     >>> eq.solve(sir, [2, 1])
     Traceback (most recent call last):
     epiuq.checks.InputError: times must increase, but 2 is followed by 1
@@ -35,6 +38,8 @@ class InputError(ValueError):
 class TrustWarning(UserWarning):
     """A result was returned, but it may be wrong. Results repeat these messages in `.warnings`.
 
+    Examples
+    --------
     >>> import warnings
     >>> warnings.simplefilter("error", eq.TrustWarning)  # stop instead
     """
@@ -46,9 +51,11 @@ def warn(message: str) -> None:
         if message not in collector:
             collector.append(message)
         return
-    frame, level = inspect.currentframe(), 1
+    frame = inspect.currentframe()
+    level = 1
     while frame and frame.f_code.co_filename.startswith(str(Path(__file__).parent)):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, TrustWarning, stacklevel=level)
 
 
@@ -140,5 +147,5 @@ def as_times(times: ArrayLike, what: str = "times") -> Array:
 
 
 def check_memory(size: float, what: str, remedy: str) -> None:
-    if size > (free := psutil.virtual_memory().available):
+    if size > (free := free_memory()):
         raise InputError(f"{what} would need {size / 1e9:,.1f} GB and {free / 1e9:.1f} GB is free; {remedy}")

@@ -58,10 +58,11 @@ def run_tasks(function: Callable[[T], R], tasks: Sequence[T], executor: Any, lab
         raise InputError(
             f"executor must be a concurrent.futures executor or a Dask client, got {quoted(executor)}"
         )
-    pool = executor or ThreadPoolExecutor(thread_count())
+    pool: Any = executor or ThreadPoolExecutor(thread_count())
     workers = getattr(pool, "_max_workers", thread_count())
     if hasattr(pool, "get_executor"):
-        pool, workers = pool.get_executor(pure=False), max(sum(pool.nthreads().values()), 1)
+        workers = max(sum(pool.nthreads().values()), 1)
+        pool = pool.get_executor(pure=False)
     cancel = threading.Event() if isinstance(pool, ThreadPoolExecutor) else None
     futures = (pool.submit(partial(_run, function, task, cancel)) for task in tasks)
     waiting = deque(itertools.islice(futures, 2 * workers))

@@ -3,7 +3,7 @@
 import html
 import io
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import ipywidgets as widgets
 import numpy as np
@@ -18,18 +18,32 @@ from epiuq.propagation.monte_carlo import monte_carlo
 from epiuq.results.forecast import Forecast
 
 
+class _Range(NamedTuple):
+    low: float
+    value: float
+    high: float
+
+
 class Explorer(widgets.HBox):
     """Sliders beside a plot. `.values` and `.spreads` hold the sliders by name, `.forecast` what is drawn."""
 
     forecast: Forecast | None = None
 
     def __init__(
-        self, model: Model, ranges: dict[str, tuple[float, float, float]], spread: float, **run: Any
+        self,
+        model: Model,
+        ranges: dict[str, _Range],
+        spread: float,
+        variables: Sequence[str] | None,
+        **run: Any,
     ) -> None:
-        self._model, self._variables, self._run = model, run.pop("variables"), run
+        self._model = model
+        self._variables = variables
+        self._run = run
         self._picture = widgets.Image(format="png", layout={"max_width": "100%"})
         self._notes = widgets.HTML()
-        self.values, self.spreads = {}, {}
+        self.values = {}
+        self.spreads = {}
         controls = []
         for name, (low, value, high) in ranges.items():
             step = (high - low) / 200
@@ -61,10 +75,11 @@ class Explorer(widgets.HBox):
             except InputError as error:
                 self.forecast = None
                 notes.append(str(error))
-        figure, picture = Figure(figsize=(6, 3.6), dpi=90), io.BytesIO()
+        figure = Figure(figsize=(6, 3.6), dpi=90)
         figure.set_layout_engine("none")  # fixed margins draw twice as fast
         if self.forecast:
             self.forecast.plot(self._variables, figure.add_axes((0.11, 0.14, 0.86, 0.83)))
+        picture = io.BytesIO()
         figure.savefig(picture, format="png")
         self._picture.value = picture.getvalue()
         self._notes.value = "<br>".join(map(html.escape, notes))
@@ -84,11 +99,30 @@ def explore(
     seed: int = 1,
     dt: float | None = None,
 ) -> Explorer:
-    """Sliders for parameters and their uncertainty, with the mean and 95% band redrawn as they move.
+    """Show sliders for parameters and their uncertainty, with the mean and 95% band redrawn as they move.
 
-    Each parameter is uniform within ± its spread. `parameters` names them, or maps them to slider
-    ranges; by default a slider runs from zero to twice the model's value.
+    Parameters
+    ----------
+    model : Model
+        With or without noise.
+    times : array_like
+        Increasing times at which to draw.
+    parameters : sequence of str, or mapping of str to (float, float), optional
+        Which get a slider, or each slider's range. By default all do, from zero to twice their value.
+    variables : sequence of str, optional
+        What to draw; by default everything.
+    spread : float
+        Each parameter is uniform within this fraction of its value, until its second slider is moved.
+    samples, seed, dt
+        As for `monte_carlo`.
 
+    Returns
+    -------
+    ipywidgets.HBox
+        The widget, which JupyterLab shows.
+
+    Examples
+    --------
     >>> eq.explore(sir, range(15), ["beta", "gamma"], variables=["I"])
     Sliders for beta, gamma: run this cell in JupyterLab to use them.
     """
@@ -102,7 +136,7 @@ def explore(
         check_choice(name, current, "parameter or state")
         ends = chosen[name] if isinstance(chosen, Mapping) else (0, 2 * current[name] or 1)
         low, high = sorted(as_number(end, f"the range of {name}") for end in ends)
-        ranges[name] = low, float(np.clip(current[name], low, high)), high
+        ranges[name] = _Range(low, float(np.clip(current[name], low, high)), high)
     times = as_times(times)
     return Explorer(
         model, ranges, spread, times=times, variables=variables, samples=samples, seed=seed, dt=dt

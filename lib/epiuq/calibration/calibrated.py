@@ -38,7 +38,8 @@ class Calibrated(Shown):
         self.data = data
         self.estimates = estimates
         self.model = model.with_values(estimates)
-        if (origin := data.attrs.get("origin")) and model.display.time_unit in ("", "day", "days"):
+        counts_days = model.display.time_unit in ("", "day", "days") and model.display.start_year is None
+        if (origin := data.attrs.get("origin")) and counts_days:
             self.model.display = replace(model.display, time_unit="day", start_date=origin)
 
     def _variant(self, given: Model | None) -> Variant:
@@ -94,7 +95,7 @@ class Calibrated(Shown):
         """
         time = settling_time(self._variant(options.get("model")).model, float(self.data.index[-1]) or 1.0)
         table = self.predict([time], **options).to_dataframe(level).set_index("variable")
-        return table.drop(columns=["time", "date"], errors="ignore")
+        return table.drop(columns="time")
 
 
 def mape_without_each(names: Iterable[str], mape_without: Callable[[str], float]) -> pd.Series:

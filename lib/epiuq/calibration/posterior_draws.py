@@ -212,7 +212,8 @@ class Posterior(Calibrated):
         if model.noise or self.model.noise:
             values, dt = self._noisy_paths(model, ensemble, points, times, dt, rng)
         else:
-            values, dt = solved_paths(ensemble, times), None
+            values = solved_paths(ensemble, times)
+            dt = None
         floors = negative_floors(model, values[0])
         if observation_error:
             self._add_errors(model, values, times, ensemble, rng)

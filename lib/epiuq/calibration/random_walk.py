@@ -31,7 +31,7 @@ def _to_log_scale(points: Array, lower_bounds: Array) -> Array:
 def _new_chain(point: Array, lower_bounds: Array, covariance: Array, weight: float) -> Chain:
     position = _to_log_scale(point, lower_bounds)
     covariance = covariance + np.diag(1e-12 * np.diag(covariance) + 1e-28 * position**2 + 1e-300)
-    tuning = np.zeros(1, TUNING)
+    tuning = np.zeros(1, (np.record, TUNING))
     tuning["log_scale"] = math.log(2.38 / math.sqrt(len(point)))  # the best for a normal posterior
     tuning["weight"] = weight
     return Chain(

@@ -86,7 +86,7 @@ class Dynamics:
             p=aligned(1, len(self._guarded.inputs) * lanes)[0],
             work=aligned(2, self._explicit.size * lanes),
             switch_times=np.zeros(self.switches.size * lanes),
-            clock=np.zeros(1, CLOCK),
+            clock=np.zeros(1, (np.record, CLOCK)),
         )
 
     def guards(self) -> Guards | None:

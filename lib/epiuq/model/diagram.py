@@ -91,7 +91,8 @@ def draw_diagram(states: Sequence[str], flows: Sequence[Flow], ax: Any, position
             spot = outside + (0, 0.06 * outward)
         _arrow(ax, start, end, bend, bool(source), bool(target))
         ax.text(*spot, f"${' + '.join(parts)}$", ha="center", va="center", size=9.5)
-    (left, bottom), (right, top) = corners.min(axis=0), corners.max(axis=0)
+    (left, bottom) = corners.min(axis=0)
+    (right, top) = corners.max(axis=0)
     ax.set(xlim=(left - 0.5, right + 0.5), ylim=(bottom - 0.6, top + 0.6), aspect="equal")
     ax.set_axis_off()
     return ax

@@ -56,10 +56,16 @@ class Display:
                 )
 
     def axis(self, times: Any) -> Any:
-        """Return where model times fall on the horizontal axis: as they are, in years, or as dates."""
-        if self.start_date is not None:
-            return pd.Timestamp(self.start_date) + pd.to_timedelta(times * _DAYS[self.time_unit], unit="D")
+        """Return where model times fall on the horizontal axis: as they are, or in calendar years."""
         return times if self.start_year is None else self.start_year + times / _PER_YEAR[self.time_unit]
+
+    def dates(self, times: Any) -> Any:
+        """Return the dates of model times."""
+        if self.start_date is None:
+            raise InputError(
+                "there is no calendar: fit data that have dates, or give the Display a start_date"
+            )
+        return pd.Timestamp(self.start_date) + pd.to_timedelta(times * _DAYS[self.time_unit], unit="D")
 
     def label(self, variable: str) -> str:
         """Return a variable's name in words, escaped so that matplotlib does not read it as mathematics."""

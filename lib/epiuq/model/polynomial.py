@@ -63,7 +63,8 @@ def polynomial_drift(
     drift: Iterable[sp.Expr], states: tuple[sp.Symbol, ...], others: tuple[sp.Symbol, ...], remedy: str
 ) -> list[Polynomial]:
     """Each equation in powers of the states and then `others`, or an error that ends on `remedy`."""
-    found, symbols = [], (*states, *others)
+    found = []
+    symbols = (*states, *others)
     for state, rate in zip(states, drift):
         try:
             found.append(monomials(rate, symbols))

@@ -105,18 +105,20 @@ class Forecast(Shown):
         """
         return self._at_probabilities(self._quantiles, q)
 
-    def to_dataframe(self, level: float = 0.95) -> pd.DataFrame:
+    def to_dataframe(self, level: float = 0.95, *, dates: bool = False) -> pd.DataFrame:
         """Return a tidy table, with a row for each time and variable.
 
         Parameters
         ----------
         level : float
             The probability between `lower` and `upper`.
+        dates : bool
+            Whether to add a column `date`, from the calendar of the model or of the data that it was fitted to.
 
         Returns
         -------
         pandas.DataFrame
-            It ends with a column `date` if the model or its data have a calendar.
+            The mean, the standard deviation, the median and the limits.
 
         Examples
         --------
@@ -128,8 +130,8 @@ class Forecast(Shown):
         columns = {"mean": self._mean, "std": self._std, "lower": lower, "median": median, "upper": upper}
         index = pd.MultiIndex.from_product([self.times, self.variables], names=["time", "variable"])
         table = pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index).reset_index()
-        if self.display.start_date:
-            table["date"] = self.display.axis(table["time"].to_numpy())
+        if dates:
+            table["date"] = self.display.dates(table["time"].to_numpy())
         return table
 
     def to_netcdf(self, path: str | Path, quantiles: Sequence[float] = _SAVED_QUANTILES) -> None:
@@ -153,7 +155,7 @@ class Forecast(Shown):
         names = ["mean", "std", *(f"{100 * q:g}%" for q in np.atleast_1d(quantiles))]
         saved = self._label(np.concatenate([[self._mean, self._std], stacked]), statistic=names)
         if self.display.start_date and "date" not in saved:
-            saved = saved.assign_coords(date=("time", self.display.axis(self.times)))
+            saved = saved.assign_coords(date=("time", self.display.dates(self.times)))
         write_netcdf(saved.assign_attrs(method=self.method, warnings="\n".join(self.warnings)), path)
 
     def score(self, data: pd.DataFrame, level: float = 0.95) -> pd.DataFrame:
@@ -239,5 +241,5 @@ class Forecast(Shown):
 
     def _overview(self) -> tuple[str, pd.DataFrame]:
         last = self.to_dataframe().tail(len(self.variables)).set_index("variable")
-        table = last.drop(columns=["time", "date"], errors="ignore")
+        table = last.drop(columns="time")
         return f"{self.method}; at time {self.times[-1]:g}, with 95% limits:", table

@@ -9,7 +9,7 @@ import matplotlib.dates
 import matplotlib.pyplot as plt
 import pandas as pd
 import seaborn as sns
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import Locator, MaxNLocator
 
 from epiuq.checks import Array, check_choice
 from epiuq.model.display import Display
@@ -20,10 +20,28 @@ from epiuq.style import PALETTE, axes, colour
 _LEGEND_ROWS = 8
 
 
+class _RoundDates(Locator):
+    """Ticks at round dates, on an axis that stays in the model's time so that other lines can be added."""
+
+    def __init__(self, display: Display) -> None:
+        self.display = display
+
+    def __call__(self) -> Any:
+        ends = map(self.display.dates, sorted(self.axis.get_view_interval()))  # type: ignore[union-attr]
+        days = matplotlib.dates.AutoDateLocator(minticks=3, maxticks=7).tick_values(
+            *(end.round("s") for end in ends)
+        )
+        origin, one_later = matplotlib.dates.date2num([self.display.dates(0), self.display.dates(1)])
+        return (days - origin) / (one_later - origin)
+
+
 def label_axes(ax: Any, display: Display) -> None:
     """Dates, calendar years and percent, where the model asks for them."""
     if display.start_date:
-        ax.xaxis.set_major_formatter(matplotlib.dates.ConciseDateFormatter(ax.xaxis.get_major_locator()))
+        ax.xaxis.set_major_locator(_RoundDates(display))
+        ax.xaxis.set_major_formatter(
+            lambda time, _: display.dates(time).round("s").strftime("%d %b\n%Y").lstrip("0")
+        )
     elif display.start_year is None:
         ax.set_xlabel(display.time_unit.replace("$", r"\$") or "time")
     else:

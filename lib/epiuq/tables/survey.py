@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any, TypeAlias
 
 import pandas as pd
@@ -16,6 +17,7 @@ from epiuq.checks import (
     suggestion,
     warn,
 )
+from epiuq.resources import bundled
 from epiuq.tables.cells import as_text, is_numeric
 from epiuq.tables.choice import Ambiguous, Choice, with_measures
 from epiuq.tables.grid import about_file, on_lines
@@ -27,6 +29,8 @@ from epiuq.tables.units import UNITS, as_fractions
 from epiuq.tables.vocabulary import fold
 
 Files: TypeAlias = Source | Sequence[Source]
+# Programs read the bundled files with pandas too, so their footnote cannot stand in them.
+_ABOUT_BUNDLED = "Overweight is a BMI from 25 to 30."
 
 
 @dataclass(frozen=True)
@@ -68,6 +72,11 @@ class _Download:
         for source in sources:
             with about_file(name_of(source)):
                 grids.append(read_grid(source, sheet, decimal))
+            if (
+                isinstance(source, str | Path)
+                and Path(source).resolve().parent == bundled("data", "surveys").resolve()
+            ):
+                grids[-1].prose.append(_ABOUT_BUNDLED)
         self.files = []
         with about_file(self.name):
             self._check_classes(grids, classes or {})

@@ -21,6 +21,8 @@ Slot = int | None  # 0 is t, j is t_j, and None is time zero
 
 
 class ClosedForms:
+    """Kernels as polynomials whose variables are each slot's time, then each slot's e^{bt}, then b and the rest."""
+
     def __init__(
         self,
         a: sp.Expr,
@@ -32,8 +34,13 @@ class ClosedForms:
         corrections: int,
     ) -> None:
         """Each coefficient is a symbol or a whole number."""
-        self._a, self._b, self._small, self._order = a, b, small, order
-        self._intensity, self._start, self._work = intensity, start, 0
+        self._a = a
+        self._b = b
+        self._small = small
+        self._order = order
+        self._intensity = intensity
+        self._start = start
+        self._work = 0
         self._slots = max(small, default=1) * min(order, 1 + corrections * max(small, default=1)) + 1
         self._times = [TIME, *sp.symbols(f"t_1:{self._slots}")]
         constants = sorted(sp.Tuple(a, *small.values(), intensity, start).free_symbols, key=str)
@@ -54,7 +61,7 @@ class ClosedForms:
         return self._ring.from_dict(total)
 
     def _growth(self, slot: int, power: int) -> Any:
-        """e^{power b t_slot}"""
+        """The exponential of `power` times b t, at the time in this slot."""
         powers = [0] * self._ring.ngens
         powers[self._slots + slot] = power * (self._b != 0)
         return self._ring.from_dict({tuple(powers): 1})
@@ -77,21 +84,24 @@ class ClosedForms:
     def _integral(self, polynomial: Any, slot: int, lower: Slot, upper: int) -> Any:
         def antiderivative() -> Iterator[tuple[list[int], Any]]:
             for old, coefficient in polynomial.items():
-                p, rate = old[slot], old[self._slots + slot]
-                for j in range(p + 1 if rate else 1):
+                power = old[slot]
+                rate = old[self._slots + slot]
+                for j in range(power + 1 if rate else 1):
                     new = list(old)
-                    new[slot] = p - j if rate else p + 1
+                    new[slot] = power - j if rate else power + 1
                     new[2 * self._slots] -= j + 1 if rate else 0
-                    yield new, coefficient * (-1) ** j * math.perm(p, j) / (rate ** (j + 1) or p + 1)
+                    yield new, coefficient * (-1) ** j * math.perm(power, j) / (rate ** (j + 1) or power + 1)
 
         primitive = self._collect(antiderivative())
         return self._moved(primitive, {slot: upper}) - self._moved(primitive, {slot: lower})
 
     def _contracted(self, factors: Sequence[Any], pairing: Pairing) -> Any:
         """Σ over the orders in time of the pairing's arguments, with those that two factors share integrated out."""
-        total, outside = self._ring.zero, len(factors)
+        total = self._ring.zero
+        outside = len(factors)
         for word in multiset_permutations([pair for pair, count in pairing.items() for _ in range(count)]):
-            product, free = self._ring.one, []
+            product = self._ring.one
+            free = []
             for j, factor in enumerate(factors):
                 own = [slot for slot, pair in enumerate(word, start=1) if j in pair]
                 product *= self._moved(factor, dict(enumerate(own, start=1)))

@@ -50,7 +50,8 @@ class Hierarchy:
     """All diagrams behind the mean and variance, for a perturbation whose terms have the given `degrees`."""
 
     def __init__(self, degrees: tuple[int, ...], order: int, corrections: int) -> None:
-        self.degrees, self._work = degrees, 0
+        self.degrees = degrees
+        self._work = 0
         self.sources: dict[Kernel, list[tuple[tuple[Kernel, ...], Pairing, float]]] = {(0, 1): []}
         for k in range(1, corrections + 1):
             # A kernel of higher degree could not be paired off within the corrections that are left.

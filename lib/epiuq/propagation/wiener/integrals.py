@@ -21,13 +21,16 @@ class Integrals:
     """The unknowns are the centre's states, then each diagram's values."""
 
     def __init__(self, system: System, order: int, corrections: int, about: str) -> None:
-        drift, self.states = split(system, about), len(system.states)
+        drift = split(system, about)
+        self.states = len(system.states)
         self._coefficients: list[sp.Expr] = [*drift.centre, *system.noise_covariance]
-        linear, small = self._by_degree(drift.linear), self._by_degree(drift.small)
+        linear = self._by_degree(drift.linear)
+        small = self._by_degree(drift.small)
         self.hierarchy = hierarchy(tuple(sorted(small)), order, corrections)
         equations = self.hierarchy.equations
         ends = np.cumsum([self.states, *(float(self.states) ** len(d.kernels) for d in equations)])
-        self._starts, self.size = dict(zip(equations, map(int, ends))), int(ends[-1])
+        self._starts = dict(zip(equations, map(int, ends)))
+        self.size = int(ends[-1])
 
         jobs = [
             (diagram, term, weight, table[term.degree])
@@ -101,7 +104,8 @@ class Integrals:
 
     def of(self, diagram: Diagram, solved: Array) -> Array:
         """One diagram's values, shaped (time, state, ...), from solved[time, unknown]."""
-        shape, start = [self.states] * len(diagram.kernels), self._starts[diagram]
+        shape = [self.states] * len(diagram.kernels)
+        start = self._starts[diagram]
         return solved[:, start : start + np.prod(shape)].reshape(-1, *shape)
 
 

@@ -59,6 +59,11 @@ class Kernels:
 
     A scalar model with constant coefficients, about "linear", also has closed forms: `kernels[k, n]` and
     `.solutions`, which hold where t_1 ≤ … ≤ t_n ≤ t, and `.mean` and `.variance`.
+
+    Examples
+    --------
+    >>> eq.whep_kernels(eq.load_model("valencia_sis")).definitions[0]
+    Eq(a, N0*mu + rho)
     """
 
     def __init__(self, model: Model, order: int, corrections: int, about: str) -> None:
@@ -87,13 +92,16 @@ class Kernels:
         low, high = by_degree(self._rates[0])
         rate = {powers: named("ab"[powers[0]], low[powers]) for powers in sorted(low)}
         if len(high) == 1 and not (only := next(iter(high.values()))).has(TIME):
-            self._named[EPSILON], rate = only, rate | dict.fromkeys(high, sp.S.One)
+            self._named[EPSILON] = only
+            rate = rate | dict.fromkeys(high, sp.S.One)
         else:
             rate |= {powers: named(f"c_{powers[0]}", high[powers]) for powers in sorted(high)}
         # Independent noises on one state add up to one.
         terms = [column[0] for column in self._noise.values()]
         intensity = terms[0] if len(terms) == 1 else sp.sqrt(sum(term**2 for term in terms))
-        self._names, self._rates, self._noise = ("x",), [rate], {"": (named("lambda", intensity),)}
+        self._names = ("x",)
+        self._rates = [rate]
+        self._noise = {"": (named("lambda", intensity),)}
         named("x_0", self._model.expression(next(iter(self._model.initial.values()))).subs(TIME, 0))
 
     def _move_to_solution(self) -> None:
@@ -116,7 +124,8 @@ class Kernels:
                     yield from (coefficient * weight * term for term in sp.Add.make_args(contraction))
 
     def _equations(self, corrections: Sequence[int | None]) -> Equations:
-        equations, room = list(self._centre), MAX_TERMS
+        equations = list(self._centre)
+        room = MAX_TERMS
         for n, k, (i, name) in itertools.product(range(self.order + 1), corrections, enumerate(self._names)):
             low, high = by_degree(self._rates[i])
             if k is None:
@@ -160,7 +169,8 @@ class Kernels:
             raise InputError(
                 "closed forms need one state, constant coefficients and about='linear'; whep gives the numbers"
             )
-        rate, (b, intensity, start) = self._rates[0], sp.symbols("b lambda x_0")
+        rate = self._rates[0]
+        (b, intensity, start) = sp.symbols("b lambda x_0")
         small = {degree: coefficient for (degree,), coefficient in rate.items() if degree > 1}
         slope = b if self.values.get(b) else sp.S.Zero
         return ClosedForms(
@@ -191,9 +201,21 @@ class Kernels:
         return sp.Add(*(EPSILON**k * term for k, term in enumerate(terms)))
 
     def evaluate(self, expression: sp.Expr, t: ArrayLike, *arguments: ArrayLike) -> Array:
-        """A closed form at times t, and for a kernel at t_1, t_2, … in any order. Arrays broadcast.
+        """Evaluate a closed form. Its terms cancel as b t nears zero, so the working precision rises to match.
 
-        Terms in powers of 1/b cancel as b t nears zero, so the working precision rises to match.
+        Parameters
+        ----------
+        expression : sympy.Expr
+            Such as `.mean` or a kernel.
+        t : array_like
+            The times.
+        *arguments : array_like
+            For a kernel, t_1, t_2, … in any order.
+
+        Returns
+        -------
+        numpy.ndarray
+            With the shape to which the times broadcast.
         """
         symbols = [*self.values, TIME, *map(_time, range(1, len(arguments) + 1))]
         if missing := sp.S(expression).free_symbols.difference(symbols):
@@ -221,8 +243,30 @@ class Kernels:
 
 
 def whep_kernels(model: Model, order: int = 2, corrections: int = 1, about: str = "linear") -> Kernels:
-    """Derive the kernel equations that `whep` solves. The default is about="linear", which has closed forms.
+    """Derive the kernel equations that `whep` solves, in sympy.
 
+    Parameters
+    ----------
+    model : Model
+        With a polynomial drift and additive noise.
+    order : int
+        The highest degree in the noise.
+    corrections : int
+        The highest power of the small terms.
+    about : {"linear", "solution"}
+        What to expand around. The first has closed forms, for a scalar model with constant coefficients.
+
+    Returns
+    -------
+    Kernels
+        The equations and, where they exist, their solutions.
+
+    Notes
+    -----
+    The solution is x(t) = Σ_n ∫ x⁽ⁿ⁾(t; t_1, …, t_n) H⁽ⁿ⁾(t_1, …, t_n) dt_1 … dt_n, as in Cortés et al. (2012).
+
+    Examples
+    --------
     >>> kernels = eq.whep_kernels(eq.load_model("valencia_sis"))
     >>> kernels[0, 1]
     lambda*exp(b*(t - t_1))
