@@ -23,6 +23,7 @@ bench: .venv/bench
 site: .venv/site
 	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env --conf-dir docs/site --doctree-dir .venv/doctrees . site
 	cp site/README.html site/index.html
+	rm -r jupyter_execute
 
 # Rewrites the committed notebook outputs and figures. Some figures show timings, so one runs at a time.
 refresh: JOBS = 1

@@ -1,5 +1,6 @@
-"""`make bench`. Every measurement has a process of its own. Name sections to run only those."""
+"""`make bench`. Every measurement has a process of its own. Name sections or works to run only those."""
 
+import functools
 import json
 import os
 import resource
@@ -9,8 +10,20 @@ import tempfile
 import time
 from pathlib import Path
 
+import ensembles
+import many_unknowns
 import numpy as np
-from works import WORKS
+import works
+
+WORKS = {
+    "Childhood SDE": works.SDE,
+    "Childhood random ODE": ensembles.CHILDHOOD,
+    "Robertson": ensembles.ROBERTSON,
+    "Stiff SEIR": ensembles.STIFF_SEIR,
+    "Sobol indices": works.SOBOL,
+    "Spain posterior": works.POSTERIOR,
+    "24 unknowns": many_unknowns.WORK,
+}
 
 
 def peak_megabytes():
@@ -23,7 +36,7 @@ def peak_megabytes():
 def measure(section, name, variant, repeats):
     """In the child: time the first call and the fastest later one."""
     if section == "peers":
-        run = WORKS[name][1][variant]()
+        run = WORKS[name].contenders[variant]()
     else:
         from scaling import SCALING
 
@@ -33,11 +46,16 @@ def measure(section, name, variant, repeats):
         wall, busy = time.perf_counter(), time.process_time()
         answer = run()
         timings.append((time.perf_counter() - wall, time.process_time() - busy))
-        if len(timings) > 1 and sum(wall for wall, _ in timings[1:]) > 5:
+        later = [wall for wall, _ in timings[1:]]
+        # epiuq compiles its loops only after some seconds of work, so quick contenders are repeated past that.
+        is_slow = sum(later) > 12 and min(later) > 3
+        if hasattr(run, "is_timed_once") or is_slow or (sum(later) > 5 and len(later) > 7):
             break
     warm, busy = min(timings[1:] or timings)
     peak = peak_megabytes()
     found = {"first": timings[0][0], "warm": warm, "threads": busy / warm, "peak": peak}
+    if hasattr(run, "error"):
+        found["error"] = run.error()
     print(json.dumps(found | {"answer": answer if section == "peers" else None}))
 
 
@@ -66,65 +84,53 @@ def heading(title, *columns):
     row(*["---"] * len(columns))
 
 
-def peers():
-    for name, (tolerances, contenders) in WORKS.items():
-        heading(
-            name,
-            "",
-            "warm s",
-            "first call s",
-            "first call, cached s",
-            "peak MB",
-            "busy threads",
-            "cost ÷ epiuq's",
+def compare(name):
+    work = WORKS[name]
+    heading(name, "", "error", "warm s", "first call s", "first call, cached s", "peak MB", "cost ÷ epiuq's")
+    reference = work.exact() if work.exact else None
+    own_cost = None
+    for label in work.contenders:
+        with tempfile.TemporaryDirectory() as cache:
+            cold = child("peers", name, label, 40, cache=cache)
+            is_worth_it = any(os.scandir(cache)) and cold["first"] < 25
+            cached = child("peers", name, label, 0, cache=cache)["first"] if is_worth_it else ""
+        answer, effective = np.split(cold["answer"], [len(work.tolerances)])
+        reference = answer if reference is None else reference
+        gaps = abs(answer / reference - 1)
+        if (gaps > work.tolerances).any():
+            sys.exit(f"{label} disagrees: {answer} against {reference}")
+        error = cold.get("error", gaps.max() if work.exact else None)
+        cost = cold["warm"] / effective.prod()  # a sampler's cost is per effective draw
+        own_cost = own_cost or cost
+        label += f", {1 / cost:,.3g} effective draws/s" if effective.size else ""
+        times = cold["warm"], cold["first"], cached
+        row(
+            label,
+            "sampled" if error is None else f"{error:.0e}",
+            *times,
+            f"{cold['peak']:,.0f}",
+            f"{cost / own_cost:,.1f}",
         )
-        reference = None
-        for label in contenders:
-            with tempfile.TemporaryDirectory() as cache:
-                cold = child("peers", name, label, 40, cache=cache)
-                cached = (
-                    child("peers", name, label, 0, cache=cache)["first"]
-                    if any(os.scandir(cache))
-                    else "no cache"
-                )
-            answer, effective = np.split(cold["answer"], [len(tolerances)])
-            cost = cold["warm"] / effective.prod()  # a sampler's cost is per effective draw
-            reference = reference or (answer, cost)
-            if (abs(answer / reference[0] - 1) > tolerances).any():
-                sys.exit(f"{label} disagrees: {answer} against {reference[0]}")
-            label += f", {1 / cost:,.0f} effective draws/s" if effective.size else ""
-            ratio = f"{cost / reference[1]:,.1f}"
-            row(
-                label,
-                cold["warm"],
-                cold["first"],
-                cached,
-                f"{cold['peak']:,.0f}",
-                f"{cold['threads']:.1f}",
-                ratio,
-            )
-
-
-def floors():
-    from floors import FLOORS
-
-    heading("Distance from the arithmetic floor", "kernel", "time ÷ floor")
-    for name, ratio in FLOORS.items():
-        row(name, f"{ratio():.1f}")
 
 
 def waiting():
     def seconds(*arguments):
         started = time.perf_counter()
-        subprocess.run([sys.executable, *arguments], check=True, stdout=subprocess.DEVNULL)
+        with tempfile.TemporaryDirectory() as cache:
+            environment = os.environ | {"EPIUQ_CACHE": cache}
+            subprocess.run(
+                [sys.executable, *arguments], check=True, stdout=subprocess.DEVNULL, env=environment
+            )
         return time.perf_counter() - started
 
-    heading("Start-up, with the interpreter's own", "command", "s", "÷ the first")
+    heading("Start-up, with the interpreter's own and an empty cache", "command", "s", "÷ the first")
     commands = [
         "import sympy, scipy.stats, xarray",
         "import epiuq",
         "from epiuq import Model, monte_carlo",
         "from epiuq import *",
+        "import epiuq as eq; eq.Model, eq.solve",
+        "import epiuq as eq; eq.solve(eq.load_model('valencia_children'), range(573))",
     ]
     runs = {f"`{text}`": ("-c", text) for text in commands} | {"`epiuq --help`": ("-m", "epiuq", "--help")}
     times = {label: min(seconds(*arguments) for _ in range(5)) for label, arguments in runs.items()}
@@ -146,6 +152,7 @@ if __name__ == "__main__":
     if sys.argv[1:2] == ["--measure"]:
         measure(*sys.argv[2:])
     else:
-        sections = {section.__name__: section for section in (peers, floors, waiting, scaling)}
+        sections = {name: functools.partial(compare, name) for name in WORKS}
+        sections |= {"waiting": waiting, "scaling": scaling}
         for name in sys.argv[1:] or sections:
             sections[name]()

@@ -4,15 +4,20 @@ A contender imports what it needs and returns the function to time. That functio
 """
 
 import tomllib
+from collections.abc import Callable
 from pathlib import Path
 from types import SimpleNamespace
+from typing import NamedTuple
 
 import numpy as np
 
 DATA = Path(__file__).parents[2] / "data"
 YEARLY = np.arange(0, 573, 52.0)
-PATHS, DT, THETA, SAMPLES = 10_000, 0.1, 0.01, 100_000
-ADULT_TIMES, RATES = np.linspace(0, 780, 16), ("beta", "gamma", "epsilon", "rho")
+PATHS = 10_000
+DT = 0.1
+THETA = 0.01
+ADULT_TIMES = np.linspace(0, 780, 16)
+RATES = ("beta", "gamma", "epsilon", "rho")
 SIGMA = 0.00103513**0.5
 
 
@@ -38,7 +43,7 @@ def children(x, beta):
 
 
 def moments(obese):
-    """The answer of both childhood works: obesity's mean and standard deviation at the end."""
+    """Obesity's mean and standard deviation at the end."""
     return [float(np.mean(obese)), float(np.std(obese))]
 
 
@@ -113,59 +118,18 @@ def sde_diffrax():
     return lambda: moments(simulate(jax.random.split(jax.random.key(1), PATHS))[:, -1, 3])
 
 
-def betas():
-    return np.random.default_rng(1).uniform(0.5 * C.beta, 1.5 * C.beta, SAMPLES)
-
-
-def ode_epiuq():
-    import epiuq as eq
-    from scipy import stats
-
-    model, random = eq.load_model("valencia_children"), {"beta": stats.uniform(0.5 * C.beta, C.beta)}
-    simulate = eq.monte_carlo
-
-    def run():
-        forecast = simulate(model, YEARLY, random, SAMPLES, seed=1, rtol=1e-6)
-        return [forecast.mean["O"].values[-1], forecast.std["O"].values[-1]]
-
-    return run
-
-
-def stacked(rate, start, times, count):
+def stacked(rate, start, times, count, rtol=1e-6):
     """solve_ivp on `count` copies of a system at once; the result is shaped (state, copy, time)."""
     from scipy.integrate import solve_ivp
 
     def slopes(t, x):
         return np.concatenate(rate(x.reshape(-1, count)))
 
-    solved = solve_ivp(slopes, times[[0, -1]], np.repeat(start, count), t_eval=times, rtol=1e-6, atol=1e-9)
+    solved = solve_ivp(slopes, times[[0, -1]], np.repeat(start, count), t_eval=times, rtol=rtol, atol=1e-12)
     return solved.y.reshape(len(start), count, -1)
 
 
-def ode_scipy():
-    import scipy.integrate  # noqa: F401
-
-    def run():
-        beta = betas()
-        return moments(stacked(lambda x: children(x, beta), CHILDREN_START, YEARLY, SAMPLES)[3, :, -1])
-
-    return run
-
-
-def ode_diffrax():
-    jax, jnp = double_precision_jax()
-    import diffrax as dx
-
-    def path(beta):
-        term = dx.ODETerm(lambda t, x, beta: jnp.array(children(x, beta)))
-        options = {"saveat": dx.SaveAt(ts=YEARLY), "stepsize_controller": dx.PIDController(1e-6, 1e-9)}
-        return dx.diffeqsolve(term, dx.Tsit5(), 0, 572, None, CHILDREN_START, beta, **options).ys
-
-    simulate = jax.jit(jax.vmap(path))
-    return lambda: moments(simulate(betas())[:, -1, 3])
-
-
-def adults(points):
+def adults(points, rtol=1e-6):
     """Each state at each time after the start, for rates shaped (rate, point)."""
     beta, gamma, epsilon, rho = points
 
@@ -174,7 +138,7 @@ def adults(points):
         gain, onward = beta * N * (S + O) - rho * S, gamma * S - epsilon * O
         return A.mu * (A.N0 - N) - gain, A.mu * (A.S0 - S) + gain - onward, A.mu * (A.O0 - O) + onward
 
-    solved = stacked(rate, [0.522, 0.362, 0.116], ADULT_TIMES, len(beta))
+    solved = stacked(rate, [0.522, 0.362, 0.116], ADULT_TIMES, len(beta), rtol)
     return solved[..., 1:].swapaxes(0, 1).reshape(len(beta), -1)
 
 
@@ -216,6 +180,26 @@ def chaos_openturns(together):
         return indices[-1, :, :2].ravel().tolist()
 
     return run
+
+
+def exact_indices():
+    """By Sobol's own definition, on a Gauss grid of 9 points a rate."""
+    nodes, weights = np.polynomial.legendre.leggauss(9)
+    grid = np.meshgrid(*[getattr(A, name) * (1 + nodes) for name in RATES], indexing="ij")
+    obese = adults(np.reshape(grid, (4, -1)), rtol=1e-12)[:, -1].reshape([9] * 4)
+
+    def mean(values, axes):
+        for axis in axes:
+            values = np.average(values, axis, weights, keepdims=True)
+        return values
+
+    def explained(by):
+        given = mean(obese, set(range(4)) - by)
+        return mean((given - mean(given, by)) ** 2, by).item()
+
+    everything = set(range(4))
+    first = [explained({i}) / explained(everything) for i in (0, 1)]
+    return first + [1 - explained(everything - {i}) / explained(everything) for i in (0, 1)]
 
 
 def chaos_chaospy():
@@ -280,26 +264,26 @@ def posterior_emcee():
     return run
 
 
-# Each work has the relative gap allowed between answers, and its contenders. Sampled answers are
-# allowed about four standard errors of their difference.
-WORKS = {
-    "Childhood SDE": (
-        [0.0006, 0.04],
-        {"epiuq": sde_epiuq, "NumPy": sde_numpy, "JAX scan": sde_jax, "diffrax": sde_diffrax},
-    ),
-    "Childhood random ODE": (
-        [0.002, 0.01],
-        {"epiuq": ode_epiuq, "solve_ivp": ode_scipy, "diffrax": ode_diffrax},
-    ),
-    "Adults, Sobol indices": (
-        [1e-5] * 4,
-        {
-            "epiuq collocation": lambda: chaos_epiuq("collocation"),
-            "epiuq galerkin": lambda: chaos_epiuq("galerkin"),
-            "OpenTURNS, solve_ivp at each node": lambda: chaos_openturns(together=False),
-            "OpenTURNS, nodes stacked by hand": lambda: chaos_openturns(together=True),
-            "chaospy": chaos_chaospy,
-        },
-    ),
-    "Spain posterior": ([0.05, 0.04], {"epiuq": posterior_epiuq, "emcee": posterior_emcee}),
-}
+class Work(NamedTuple):
+    """A sampled answer has no `exact` one, and is compared with epiuq's, to about four standard errors."""
+
+    tolerances: list[float]
+    contenders: dict[str, Callable]
+    exact: Callable | None = None
+
+
+SDE = Work(
+    [0.0006, 0.04], {"epiuq": sde_epiuq, "NumPy": sde_numpy, "JAX scan": sde_jax, "diffrax": sde_diffrax}
+)
+SOBOL = Work(
+    [1e-5] * 4,
+    {
+        "epiuq collocation": lambda: chaos_epiuq("collocation"),
+        "epiuq galerkin": lambda: chaos_epiuq("galerkin"),
+        "OpenTURNS, nodes stacked by hand": lambda: chaos_openturns(together=True),
+        "OpenTURNS, solve_ivp at each node": lambda: chaos_openturns(together=False),
+        "chaospy": chaos_chaospy,
+    },
+    exact_indices,
+)
+POSTERIOR = Work([0.05, 0.04], {"epiuq": posterior_epiuq, "emcee": posterior_emcee})
