@@ -112,7 +112,8 @@ def _declared_parameters(notebook: Path) -> list[str]:
 
 def _run(notebook: Path, out: Path, parameters: Mapping[str, Any]) -> bool:
     started = time.monotonic()
-    own = {name: value for name, value in parameters.items() if name in _declared_parameters(notebook)}
+    declared = _declared_parameters(notebook)
+    own = {name: value for name, value in parameters.items() if name in declared}
     try:
         with staged(out) as folder:
             executed = execute(notebook, own, folder)

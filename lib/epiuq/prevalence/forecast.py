@@ -250,7 +250,7 @@ def forecast_panel(
     forecasts = dict(
         zip(tables, _forecasts(list(tables.values()), years, seed, observation_error, samples, executor))
     )
-    if gappy := {name: _left_out(survey) for name, survey in surveys.items() if _left_out(survey)}:
+    if gappy := {name: left for name, survey in surveys.items() if (left := _left_out(survey))}:
         warn(f"waves without a value for obesity are left out of {listed(map(quoted, gappy), 8)}")
         for name, messages in gappy.items():
             forecasts[name].warnings = (*forecasts[name].warnings, *messages)
