@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import sympy as sp
 from epiuq.propagation.chaos.basis import Basis
+from epiuq.propagation.chaos.expansion import Problem
 from epiuq.propagation.chaos.galerkin import by_quadrature, by_tensors, prepare
 from epiuq.random_inputs import independent
 from hypothesis import given
@@ -97,8 +98,8 @@ CUBIC = eq.Model(
 )
 
 
-def on_a_grid(model, terms, basis):
-    return by_quadrature(model, basis, basis.grid(terms.nodes(basis.order)))
+def on_a_grid(problem, terms):
+    return by_quadrature(problem, problem.basis.grid(terms.nodes(problem.basis.order)))
 
 
 @pytest.mark.parametrize("form", [by_tensors, on_a_grid])
@@ -110,7 +111,9 @@ def on_a_grid(model, terms, basis):
     ],
 )
 def test_the_integrated_system_is_the_one_that_sympy_derives(form, random):
-    system, rate = eq.galerkin_system(CUBIC, random, 2), form(CUBIC, *prepare(CUBIC, random, 2))
+    system = eq.galerkin_system(CUBIC, random, 2)
+    terms, basis = prepare(CUBIC, random, 2)
+    rate = form(Problem(CUBIC, basis), terms)
     x = np.random.default_rng(1).normal(size=len(system))
     values = system.values | {equation.lhs.expr: value for equation, value in zip(system, x)}
     for t in (0.5, 2):

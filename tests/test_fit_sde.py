@@ -2,6 +2,7 @@ import epiuq as eq
 import numpy as np
 import pandas as pd
 import pytest
+from epiuq.checks import collect_warnings
 from scipy import stats
 
 OU = eq.Model({"x": "a - k*x"}, {"a": 2, "k": 0.5, "s": 0.3}, {"x": 1}, noise={"W": {"x": "s"}}, signed=["x"])
@@ -47,6 +48,22 @@ def test_each_method_solves_its_own_equations(path, method):
     else:
         second = {"M2": u[:150].sum(), "M3": (u**3).sum(), "M4": path["x"].to_numpy()[:-1] @ u}[method]
         assert [u.sum(), second] == pytest.approx([0, 0], abs=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_m3_finds_a_root_of_its_cubic_wherever_one_lies_within_the_bounds(seed):
+    rng = np.random.default_rng(seed)
+    x = np.ones(200)
+    for n in range(199):
+        x[n + 1] = x[n] + (2 - 0.5 * x[n]) * 0.2 + rng.normal(0, 0.13)
+    path = pd.DataFrame({"x": x}, 0.2 * np.arange(200))
+    rates = np.arange(4.0)
+    thirds = [stats.moment(residuals(path, {"a": 0, "k": k}), 3) for k in rates]
+    roots = np.roots(np.polyfit(rates, thirds, 3))
+    has_root = ((roots.imag == 0) & (roots.real > 0.01) & (roots.real < 2)).any()
+    with collect_warnings():
+        u = residuals(path, eq.fit_sde(OU, path, RATES, "M3").estimates)
+    assert (abs((u**3).sum()) < 1e-6) == has_root
 
 
 def test_substeps_remove_the_bias_of_long_gaps():

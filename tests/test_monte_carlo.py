@@ -120,7 +120,7 @@ def test_the_seed_alone_decides_the_result(model, monkeypatch):
 def test_new_values_do_not_recompile(sir):
     def run(values, intensity):
         eq.monte_carlo(sir.with_values(values).perturb("gamma", intensity), [1], samples=64, seed=1)
-        return ode._dynamics.cache_info().misses
+        return ode.dynamics.cache_info().misses
 
     assert run({"S": 762}, 0.01) == run({"beta": 2, "I0": 4, "S": 700}, 0.02)
 

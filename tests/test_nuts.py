@@ -26,7 +26,7 @@ def test_the_gradient_is_that_of_the_density(model, error):
     data = pd.DataFrame({"x": [11.0, 25, 40, 52]}, [1.0, 2.2, 4, 8])
     target = Target.of(model, data, priors, {"x": error}).with_gradient()
     density = _Density(target, np.array([prior.support() for prior in priors.values()], float))
-    position = density.position(np.array([1.1, 47, 4, 0.7, 1.5])[: len(priors)])
+    position = density.supports.position(np.array([1.1, 47, 4, 0.7, 1.5])[: len(priors)])
     differences = [
         density(position + step)[0] - density(position - step)[0] for step in 1e-3 * np.eye(len(priors))
     ]

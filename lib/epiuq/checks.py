@@ -21,6 +21,7 @@ Array = NDArray[Any]
 P = ParamSpec("P")
 R = TypeVar("R")
 
+_NEGLIGIBLE_BYTES = 1e7  # asking the system what is free takes longer than a job of this size
 _collector: ContextVar[list[str] | None] = ContextVar("collector", default=None)
 
 
@@ -147,5 +148,5 @@ def as_times(times: ArrayLike, what: str = "times") -> Array:
 
 
 def check_memory(size: float, what: str, remedy: str) -> None:
-    if size > (free := free_memory()):
+    if size > _NEGLIGIBLE_BYTES and size > (free := free_memory()):
         raise InputError(f"{what} would need {size / 1e9:,.1f} GB and {free / 1e9:.1f} GB is free; {remedy}")

@@ -1,5 +1,6 @@
 """One interface to scipy.stats distributions, and evenly spread points."""
 
+import functools
 import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -75,6 +76,14 @@ def unit_points(dimension: int, count: int, sampling: str, rng: np.random.Genera
     else:
         points = stats.qmc.Sobol(dimension, bits=52, rng=rng).random_base2((count - 1).bit_length())[:count]
     return np.clip(points.T, 2**-53, 1 - 2**-53)
+
+
+@functools.lru_cache(maxsize=16)
+def fixed_points(dimension: int, count: int) -> Array:
+    """Sobol points that are the same at every call. They are shared, and so cannot be written to."""
+    points = unit_points(dimension, count, "sobol", np.random.default_rng(0))
+    points.flags.writeable = False
+    return points
 
 
 def at_normal_scores(distribution: Distribution, scores: Array) -> Array:

@@ -82,12 +82,19 @@ class RandomInputs:
         """Every draw, shaped (input, draw), if a table of draws is all that is random."""
         return self.groups[0].source.T if [type(group) for group in self.groups] == [_Rows] else None
 
+    @property
+    def dimension(self) -> int:
+        return sum(group.dimension for group in self.groups)
+
+    def at(self, uniforms: Array, rng: np.random.Generator) -> Array:
+        """The inputs for points in the unit cube; both are shaped (input, point)."""
+        parts = np.split(uniforms, np.cumsum([group.dimension for group in self.groups]))
+        draws = [group.draw(own, rng) for group, own in zip(self.groups, parts)]
+        return np.concatenate([np.empty((0, uniforms.shape[1])), *draws])
+
     def draw(self, count: int, sampling: str, rng: np.random.Generator) -> Array:
         """Shaped (input, count)."""
-        dimensions = [group.dimension for group in self.groups]
-        uniforms = np.split(unit_points(sum(dimensions), count, sampling, rng), np.cumsum(dimensions))
-        draws = [group.draw(own, rng) for group, own in zip(self.groups, uniforms)]
-        return np.concatenate([np.empty((0, count)), *draws])
+        return self.at(unit_points(self.dimension, count, sampling, rng), rng)
 
 
 def independent(distributions: Mapping[str, Distribution]) -> RandomInputs:

@@ -94,6 +94,7 @@ def numpyro_chain(seed):
             stepsize_controller=dx.PIDController(1e-6, 1e-9, jump_ts=jnp.asarray(DAYS[7:-1:7])),
             max_steps=512,
             throw=False,
+            adjoint=dx.RecursiveCheckpointAdjoint(512),  # the quickest of its ways to differentiate
         ).ys[:, 3]
         numpyro.sample("cases", distributions.NegativeBinomial2(rho * jnp.diff(total), phi), obs=cases)
 

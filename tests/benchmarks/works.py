@@ -151,7 +151,7 @@ def chaos_epiuq(method):
 
     def run():
         forecast = expand(model, ADULT_TIMES, random, order=4)
-        return [forecast.sobol(kind)["O"].values[-1, i] for kind in ("first", "total") for i in (0, 1)]
+        return [index for kind in ("first", "total") for index in forecast.sobol(kind)["O"].values[-1, :2]]
 
     return run
 

@@ -20,12 +20,10 @@ _SCORING_STEPS = 200
 def intensities(model: Model, estimate: Bounds) -> dict[str, tuple[float, float]]:
     """The parameters that only the noise uses, with their bounds."""
     system = model.system()
-    only_in_noise = (
-        sp.Tuple(*system.noise_terms).free_symbols - sp.Tuple(*system.drift, *system.initial).free_symbols
-    )
-    return {
-        name: estimate.get(name, (0, np.inf)) for name in model.parameters if sp.Symbol(name) in only_in_noise
-    }
+    in_drift = sp.Tuple(*system.drift, *system.initial).free_symbols
+    only_in_noise = sp.Tuple(*system.noise_terms).free_symbols - in_drift
+    names = [name for name in model.parameters if sp.Symbol(name) in only_in_noise]
+    return {name: estimate.get(name, (0, np.inf)) for name in names}
 
 
 class Estimator:
@@ -52,12 +50,17 @@ class Estimator:
             raise InputError(
                 f"{method} has {equations} equations, too few for {len(self.drift.names)} unknowns; use MLE2"
             )
-        return best_of(
-            self.drift,
-            self.starts,
-            lambda points: np.array([np.sum(sums(x) ** 2) for x in points]),
-            lambda _, x: descend(sums, "3-point", self.drift, x),
-        )
+        anywhere = self.drift.scatter(self.starts)
+
+        def search(index: int, promising: Array) -> Any:
+            # The best points crowd into one end of a long valley, where a cubic may dip without reaching zero.
+            start = anywhere[index // 3] if index % 3 == 2 else promising
+            return descend(sums, "3-point", self.drift, start)
+
+        def costs(points: Array) -> Array:
+            return np.array([np.sum(sums(x) ** 2) for x in points])
+
+        return best_of(self.drift, self.starts, costs, search)
 
     def spreads(self, x: Array) -> Array:
         """Intensities at which each series' residuals have the model's standard deviation."""
@@ -99,21 +102,25 @@ class Estimator:
                 return optimize.OptimizeResult(x=x, cost=cost, status=1)
         return optimize.OptimizeResult(x=x, cost=cost, status=0)
 
+    def _all_by_likelihood(self) -> Array:
+        self.transitions.settle(np.append(self.drift.guess, self.intensities))
+
+        def deviances(points: Array) -> Array:
+            return np.array([self.transitions.deviance(np.append(x, self.intensities)) for x in points])
+
+        def search(_: int, x: Array) -> Any:
+            return self.by_likelihood(np.append(x, self.spreads(x)), free=np.ones(len(self.names), bool))
+
+        return best_of(self.drift, self.starts, deviances, search)
+
     def run(self, method: str) -> Array:
-        is_noise = np.isin(self.names, self.noise.names)
         if method == "MLE2" and self.drift.names:
-            self.transitions.settle(np.append(self.drift.guess, self.intensities))
-
-            def deviances(points: Array) -> Array:
-                return np.array([self.transitions.deviance(np.append(x, self.intensities)) for x in points])
-
-            def search(_: int, x: Array) -> Any:
-                return self.by_likelihood(np.append(x, self.spreads(x)), np.ones_like(is_noise))
-
-            return best_of(self.drift, self.starts, deviances, search)
+            return self._all_by_likelihood()
         if method in ("M2", "M3", "M4") and self.drift.names:
-            x = self.by_moments(method)
+            rates = self.by_moments(method)
         else:
-            x = Misfit(Curve(self.model, self.drift.names), self.data).minimum(self.drift, self.starts)
-        x = np.append(x, self.spreads(x))
-        return self.by_likelihood(x, is_noise).x if method.startswith("MLE") and is_noise.any() else x
+            rates = Misfit(Curve(self.model, self.drift.names), self.data).minimum(self.drift, self.starts)
+        x = np.append(rates, self.spreads(rates))
+        if method.startswith("MLE") and self.noise.names:
+            return self.by_likelihood(x, free=np.isin(self.names, self.noise.names)).x
+        return x

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import optimize, special
+from scipy import optimize
 
 from epiuq.calibration.chains import Run, far_apart, negligible_gap
 from epiuq.calibration.curve import HORIZONS
@@ -24,6 +24,7 @@ _CLIMBS = 12
 _TUNING_DRAWS = 500
 _TARGET_ACCEPTANCE = (0.9, 0.99)  # the second is tried if the first leaves divergences
 _DIFFERENCE = 1e-4
+_IMPOSSIBLE = 1e3  # a cost above that of any finite log density
 
 
 class _Density:
@@ -32,17 +33,10 @@ class _Density:
     def __init__(self, target: Target, bounds: Array) -> None:
         self.target = target
         self.workspace = target.workspace()
-        self.supports = Supports(*bounds.T.copy(), *np.zeros((3, len(bounds))))
+        self.supports = Supports.between(*bounds.T)
         self.rows = len(target.times)
         self.failures = 0
         self._by_prior = np.zeros(len(bounds))
-
-    def position(self, point: Array) -> Array:
-        lower, upper, *_ = self.supports
-        with np.errstate(all="ignore"):
-            two_sided = special.logit(((point - lower) / (upper - lower)).clip(1e-12, 1 - 1e-12))
-            one_sided = np.log(np.minimum(point - lower, upper - point).clip(1e-300))
-        return np.choose(np.isfinite(lower).astype(int) + np.isfinite(upper), [point, one_sided, two_sided])
 
     def point(self, position: Array) -> Array:
         to_point(self.supports, position)
@@ -87,14 +81,12 @@ def _climb(target: Target, bounds: Array, scales: Array, task: tuple[int, Array]
     def cost(z: Array) -> tuple[float, Array]:
         stop_if_cancelled()
         value, gradient = density(z * scales)
+        if value == -np.inf:
+            return _IMPOSSIBLE, gradient
         # The logarithm tames the huge misfits far from the data, and has the same minimum.
-        return (
-            (np.arcsinh(-value), -gradient * scales / np.hypot(1, value))
-            if value > -np.inf
-            else (1e3, gradient)
-        )
+        return np.arcsinh(-value), -gradient * scales / np.hypot(1, value)
 
-    z = density.position(start) / scales
+    z = density.supports.position(start) / scales
     for share in (*HORIZONS, 1) if index % 2 else (1,):
         density.rows = max(round(share * len(target.times)), 1)
         options = {"maxiter": 500 if share == 1 else 50, "ftol": 1e-11, "gtol": 0, "maxcor": 30}
@@ -146,9 +138,8 @@ class _Chain:
         start = next((z for z in starts if log_density(z)[0] > -np.inf), np.zeros(size))
         trace = self._sample(log_density, start, int(rng.integers(2**32)))
         kept = slice(self.thin - 1, None, self.thin)
-        points = np.array(
-            [density.point(self.centre + self.spread @ z) for z in trace.posterior["z"].values[0, kept]]
-        )
+        positions = self.centre + trace.posterior["z"].values[0, kept] @ self.spread.T
+        points = np.array([density.point(position) for position in positions])
         diverging = trace.sample_stats["diverging"].values.reshape(1, self.draws, self.thin).any(axis=2)
         return Run(
             points=points[None],
@@ -218,18 +209,18 @@ def sample_nuts(
     target = target.with_gradient()
     bounds = np.array([prior.support() for prior in priors.values()], float)
     density = _Density(target, bounds)
-    scales = np.ptp(np.quantile(density.position(drawn), [0.16, 0.84], axis=0), axis=0) / 2
+    scales = np.ptp(np.quantile(density.supports.position(drawn), [0.16, 0.84], axis=0), axis=0) / 2
     climb = functools.partial(_climb, target, bounds, scales)
     modes = list(run_tasks(climb, list(enumerate(ranked[:_CLIMBS])), executor, "finding the posterior"))
     modes.sort(key=lambda mode: -mode.log_density)
-    good = np.array(
-        [m.position for m in modes if m.log_density >= modes[0].log_density - negligible_gap(len(priors))]
-    )
+    lowest = modes[0].log_density - negligible_gap(len(priors))
+    good = np.array([mode.position for mode in modes if mode.log_density >= lowest])
     centres = good[far_apart(good / scales, chains)]
     spreads = [_spread_at(density, centre, scales) for centre in centres]
+    chain = functools.partial(_Chain, target=target, bounds=bounds, draws=draws, thin=thin)
     for acceptance in _TARGET_ACCEPTANCE:
         tasks = [
-            _Chain(target, bounds, centre, spread, draws, thin, acceptance, seed=(index + 1, entropy))
+            chain(centre=centre, spread=spread, target_acceptance=acceptance, seed=(index + 1, entropy))
             for index, (centre, spread) in enumerate(zip(centres, spreads))
         ]
         run = _joined(list(run_tasks(_Chain.run, tasks, executor, "sampling")))

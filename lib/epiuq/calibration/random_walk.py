@@ -12,7 +12,8 @@ from epiuq.calibration.chains import MIN_ESS, Run, diagnose, far_apart, negligib
 from epiuq.calibration.curve import HORIZONS
 from epiuq.calibration.target import Target, Workspace
 from epiuq.checks import Array
-from epiuq.compiled.metropolis import FROZEN, SCALE_ONLY, TUNING, Chain, Steps, Trace, run_chain
+from epiuq.compiled.metropolis import FROZEN, SCALE_ONLY, TUNING, Chain, Moves, Trace, run_chain
+from epiuq.compiled.unbounded import Supports
 from epiuq.distributions import Distribution
 from epiuq.parallel import progress, run_tasks, stop_if_cancelled
 
@@ -24,25 +25,22 @@ _WARM_UP_ROUNDS = 8
 _WARM_R_HAT = 1.05
 
 
-def _to_log_scale(points: Array, lower_bounds: Array) -> Array:
-    return np.where(np.isnan(lower_bounds), points, np.log(np.fmax(points - lower_bounds, 1e-300)))
-
-
 def _new_chain(point: Array, lower_bounds: Array, covariance: Array, weight: float) -> Chain:
-    position = _to_log_scale(point, lower_bounds)
+    """It moves in log(x − lower bound), or in x where that bound is infinite."""
+    supports = Supports.between(lower_bounds)
+    position = supports.position(point)
     covariance = covariance + np.diag(1e-12 * np.diag(covariance) + 1e-28 * position**2 + 1e-300)
     tuning = np.zeros(1, (np.record, TUNING))
     tuning["log_scale"] = math.log(2.38 / math.sqrt(len(point)))  # the best for a normal posterior
     tuning["weight"] = weight
     return Chain(
-        lower_bounds=lower_bounds.copy(),
+        supports=supports,
         position=position,
         mean=position.copy(),
         covariance=covariance,
         factor=np.linalg.cholesky(covariance),
         tuning=tuning,
         proposal=np.zeros_like(position),
-        point=np.zeros_like(position),
         spare=np.zeros_like(position),
     )
 
@@ -87,8 +85,8 @@ class _Walk:
                 kept = _select(trace, slice(first, first + length))
                 normals = rng.standard_normal((len(kept.points) * leg.thin, size))
                 normals[::7] *= 0.25  # an occasional short step gets through the narrow parts
-                steps = Steps(normals, rng.random(len(normals)), float(leg.memory), leg.rows)
-                run_chain(*workspace, self.target.prior, chain, steps, kept)
+                moves = Moves(normals, rng.random(len(normals)), float(leg.memory), leg.rows)
+                run_chain(*workspace, self.target.prior, chain, moves, kept)
         return chain, trace
 
 
@@ -103,12 +101,10 @@ class RandomWalk:
         self.size = len(priors)
         self.rows = len(target.times)
         self.rounds = 0
-        lower = np.array([prior.support()[0] for prior in priors.values()], float)
-        self.lower_bounds = np.where(np.isfinite(lower), lower, np.nan)
+        self.lower_bounds = np.array([prior.support()[0] for prior in priors.values()], float)
+        self.to_log_scale = Supports.between(self.lower_bounds).position
 
-    def _round(
-        self, chains: Sequence[Chain], legs: Sequence[Sequence[_Leg]], label: str
-    ) -> tuple[list[Chain], Trace]:
+    def _round(self, chains: list[Chain], legs: list[list[_Leg]], label: str) -> tuple[list[Chain], Trace]:
         self.rounds += 1
         walks = [
             _Walk(self.target, chain, own, seed=(self.rounds, index, self.entropy))
@@ -128,11 +124,10 @@ class RandomWalk:
         """Climb from many prior draws. Returns the last draws of the chains to go on with."""
         starts = 8 + 4 * self.size
         drawn, ranked = self.target.promising(self.priors, 8 * starts, self.entropy)
-        quartiles = np.quantile(_to_log_scale(drawn, self.lower_bounds), [0.25, 0.75], axis=0)
+        quartiles = np.quantile(self.to_log_scale(drawn), [0.25, 0.75], axis=0)
         covariance = np.diag((np.ptp(quartiles, axis=0) / 10) ** 2)
-        climbers = [
-            _new_chain(point, self.lower_bounds, covariance, 5.0 * self.size) for point in ranked[:starts]
-        ]
+        weight = 5.0 * self.size
+        climbers = [_new_chain(point, self.lower_bounds, covariance, weight) for point in ranked[:starts]]
         legs = [self._climb([*HORIZONS, 1] if index % 2 else [1] * 4) for index in range(len(climbers))]
         climbers, trace = self._round(climbers, legs, "finding the posterior")
         ranking = np.argsort(-trace.log_density[:, -1], kind="stable")
@@ -142,14 +137,14 @@ class RandomWalk:
         mean_log_density = trace.log_density.mean(axis=1)
         good = max(1, (mean_log_density > mean_log_density.max() - negligible_gap(self.size)).sum())
         trace = _select(trace, np.argsort(-mean_log_density, kind="stable")[:good])
-        unbounded = _to_log_scale(trace.points, self.lower_bounds)
+        unbounded = self.to_log_scale(trace.points)
         spread = unbounded.std(axis=1).mean(axis=0) + 1e-300
         return _select(trace, far_apart(unbounded[:, -1] / spread, chains))
 
     def _shaped(self, trace: Trace, weight: float, diagonal: bool = False) -> list[Chain]:
         """Chains at the trace's ends, moving in whichever of x and log x makes the draws most nearly normal."""
         points = trace.points[:, trace.points.shape[1] // 4 :]
-        logged = _to_log_scale(points, self.lower_bounds)
+        logged = self.to_log_scale(points)
         both = np.concatenate([points, logged], axis=2)
         joint = np.cov((both - both.mean(axis=1, keepdims=True)).reshape(-1, 2 * self.size).T)
         log_stretch = logged.mean(axis=(0, 1))
@@ -168,7 +163,7 @@ class RandomWalk:
         in_logs = min(bounded, np.zeros_like(bounded), key=misfit)
         while misfit(better := min((in_logs ^ flip for flip in flips), key=misfit)) < misfit(in_logs) - 1e-3:
             in_logs = better
-        lower_bounds = np.where(in_logs, self.lower_bounds, np.nan)
+        lower_bounds = np.where(in_logs, self.lower_bounds, -np.inf)
         return [_new_chain(end, lower_bounds, covariance(in_logs), weight) for end in points[:, -1]]
 
     def warm_up(self, trace: Trace) -> tuple[Trace, float]:
@@ -176,7 +171,8 @@ class RandomWalk:
         count = len(trace.points)
         with progress("warming up") as bar:
             for doublings in range(_WARM_UP_ROUNDS):
-                leg = _Leg(_WARM_UP_DRAWS, max(1, self.size // 2) * 2**doublings, math.inf, self.rows)
+                thin = max(1, self.size // 2) * 2**doublings
+                leg = _Leg(draws=_WARM_UP_DRAWS, thin=thin, memory=math.inf, rows=self.rows)
                 chains = self._shaped(trace, 10.0 * self.size * 2**doublings)
                 _, trace = self._round(chains, [[leg]] * count, "warming up")
                 bar.update()
@@ -197,8 +193,10 @@ class RandomWalk:
         steps = thin or math.ceil(correlation * np.clip(_GOAL_ESS / (chains * draws), 1 / 8, 2))
         for _ in range(3):
             steps = thin or min(steps, MAX_THIN)
-            legs = [_Leg(100, 10 * self.size, SCALE_ONLY, self.rows), _Leg(draws, steps, FROZEN, self.rows)]
-            ended, trace = self._round(self._shaped(trace, 100.0, not adaptive), [legs] * chains, "sampling")
+            scaling = _Leg(draws=100, thin=10 * self.size, memory=SCALE_ONLY, rows=self.rows)
+            keeping = _Leg(draws=draws, thin=steps, memory=FROZEN, rows=self.rows)
+            shaped = self._shaped(trace, weight=100.0, diagonal=not adaptive)
+            ended, trace = self._round(shaped, [[scaling, keeping]] * chains, "sampling")
             tuning = np.concatenate([chain.tuning for chain in ended])
             run = Run(
                 points=trace.points,

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import optimize
 
 from epiuq.checks import Array, InputError, check_choice, listed, quoted, warn
-from epiuq.distributions import unit_points
+from epiuq.distributions import fixed_points
 from epiuq.model.core import Model
 from epiuq.parallel import progress, stop_if_cancelled
 from epiuq.propagation.deterministic import current_values
@@ -53,7 +53,7 @@ class Box:
         reach = 20 * np.maximum(np.abs(self.guess), 1)
         low = np.where(np.isfinite(self.lower), self.lower, self.guess - reach)
         high = np.where(np.isfinite(self.upper), self.upper, self.guess + reach)
-        shares = unit_points(len(self.names), count, "sobol", np.random.default_rng(0)).T
+        shares = fixed_points(len(self.names), count).T.copy()
         to_guess = np.where(self.guess > low, self.guess - low, high - low)
         decades = (1 + np.log10((high - low) / to_guess)).clip(3, 12)
         later = shares[count // 2 :]

@@ -19,6 +19,7 @@ from epiuq.compiled.sde_schemes import with_real_roots
 from epiuq.compiled.stepping import Solver
 from epiuq.distributions import Distribution
 from epiuq.error_models import ErrorModel
+from epiuq.model.algebra import TIME
 from epiuq.model.core import Model
 from epiuq.model.lookup import Steps
 from epiuq.model.switches import moves_a_jump
@@ -137,11 +138,7 @@ class Target:
         rows = []
         for pair in zip(self.means, self.scales):
             slopes = sp.Tuple(*total_derivatives(pair, system.states, self.unknowns))
-            unmoved = slopes.free_symbols - {
-                *extended.states,
-                *extended.inputs,
-                *sp.Tuple(*pair).free_symbols,
-            }
+            unmoved = slopes.free_symbols - {TIME, *extended.states, *extended.inputs}
             rows += [*pair, *slopes.xreplace(dict.fromkeys(unmoved, sp.S.Zero))]
         return replace(
             self,
@@ -155,10 +152,10 @@ class Target:
     def workspace(self) -> Workspace:
         size = len(self.system.states)
         filters = bool(self.system.diffusion)
+        restarts = self.restarts if self.restarts.any() else self.restarts[:, :0]
         problem = Likelihood(
             initial=self.dynamics.initial.address(),
             observe=self.observe.address(),
-            states=size,
             filters=filters,
             rows=np.array([self.system.inputs.index(unknown) for unknown in self.unknowns]),
             times=np.array(self.times),
@@ -166,7 +163,7 @@ class Target:
             families=self.families.copy(),
             first_covariate=len(self.inputs) - self.covariates.shape[1],
             covariates=np.array(self.covariates.to_numpy(float), order="C"),
-            restarts=np.array(self.restarts[:, : None if self.restarts.any() else 0], order="C"),
+            restarts=np.array(restarts, order="C"),
             observed=np.zeros(self.observe.size).reshape(len(self.means), -1),
             gradient=np.zeros(len(self.unknowns) * self.has_gradient),
             predicted=np.zeros(size),
@@ -191,17 +188,22 @@ class Target:
         result = work(workspace)
         return work(self.workspace()) if self.must_repeat(workspace) else result
 
+    def _evaluate(self, space: Workspace, point: Array) -> float:
+        return log_likelihood(*space, point.copy(), len(self.times))
+
     def log_likelihoods(self, points: Array) -> Array:
         """For points shaped (point, unknown)."""
-        return self.run(
-            lambda space: np.array([log_likelihood(*space, x.copy(), len(self.times)) for x in points])
-        )
+
+        def each(space: Workspace) -> Array:
+            return np.array([self._evaluate(space, point) for point in points])
+
+        return self.run(each)
 
     def filtered(self, points: Array, rows: Array) -> Array:
         """The filter's means and covariances after the observations in `rows`, shaped (point, row, ...)."""
 
         def history(space: Workspace, x: Array) -> Array:
-            log_likelihood(*space, x.copy(), len(self.times))
+            self._evaluate(space, x)
             return space.problem.history[rows]
 
         return self.run(lambda space: np.array([history(space, x) for x in points]))
@@ -210,7 +212,7 @@ class Target:
         """For each state, whether the likelihood's solver lost it to underflow for good."""
 
         def lost(space: Workspace) -> Array:
-            log_likelihood(*space, point.copy(), len(self.times))
+            self._evaluate(space, point)
             (clock,) = space.solver.clock
             return (space.solver.work[clock["current"]] == 0) & np.isfinite(clock["sunk_at"])
 

@@ -1,6 +1,7 @@
 """Observations of an Itô model as Euler-Maruyama transitions."""
 
 import functools
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,9 +17,14 @@ from epiuq.model.system import System, covariance_symbols, jacobian, upper_trian
 _DETERMINED = 1e-7  # an observation with less of its variance left, given the others, has no density
 
 
+class _Formulas(NamedTuple):
+    initial: Formula  # the mean and covariance
+    step: Formula  # one Euler step of them
+    observe: Formula  # each series' value, variance and gradient
+
+
 @functools.lru_cache(maxsize=32)
-def _formulas(system: System, series: tuple[sp.Expr, ...]) -> tuple[Formula, Formula]:
-    """One Euler step of the mean and covariance; and each series' value, variance and gradient."""
+def _formulas(system: System, series: tuple[sp.Expr, ...]) -> _Formulas:
     h = sp.Symbol("(h)")
     covariance = covariance_symbols(len(system.states))
     carry = sp.eye(len(system.states)) + h * jacobian(system.drift, system.states)
@@ -29,7 +35,11 @@ def _formulas(system: System, series: tuple[sp.Expr, ...]) -> tuple[Formula, For
     observed = sp.Matrix.hstack(sp.Matrix(series), variances.T, gradients)
     states = (*system.states, *upper_triangle(covariance))
     inputs = (*system.inputs, h)
-    return formula((*means, *spread), states, inputs), formula(tuple(observed), states, inputs)
+    return _Formulas(
+        initial=formula((*system.initial, *[0] * len(spread)), (), inputs),
+        step=formula((*means, *spread), states, inputs),
+        observe=formula(tuple(observed), states, inputs),
+    )
 
 
 class Transitions:
@@ -38,21 +48,21 @@ class Transitions:
     def __init__(self, model: Model, data: pd.DataFrame, names: list[str], substeps: int) -> None:
         system = model.system(names).without_counts()
         size = len(system.states)
-        self._step, self._observe = _formulas(system, tuple(map(model.expression, data.columns)))
-        self._initial = formula(system.initial, (), system.inputs)
+        self._formulas = formulas = _formulas(system, tuple(map(model.expression, data.columns)))
         self._rows = [model.inputs.index(name) for name in names]
         self.times = data.index.to_numpy(copy=True)
         self._filter = EulerFilter(
-            step=self._step.address(),
-            observe=self._observe.address(),
+            initial=formulas.initial.address(),
+            step=formulas.step.address(),
+            observe=formulas.observe.address(),
             times=self.times,
             values=data.to_numpy().copy(order="C"),
             substeps=substeps,
             floors=(1e-9 * data.abs().max().reindex(model.states).fillna(0).to_numpy()) ** 2,
             p=np.append(model.input_values(), 0.0),
-            x=np.zeros(self._step.size),
-            moved=np.zeros(self._step.size),
-            observed=np.zeros(self._observe.size).reshape(data.shape[1], -1),
+            x=np.zeros(formulas.step.size),
+            moved=np.zeros(formulas.step.size),
+            observed=np.zeros(formulas.observe.size).reshape(data.shape[1], -1),
             predicted=np.zeros(size),
             gain=np.zeros(size),
         )
@@ -73,8 +83,6 @@ class Transitions:
     def _run(self, x: Array) -> Residuals:
         run = self._filter
         run.p[self._rows] = x
-        run.x[:] = 0
-        run.x[: self._initial.size] = self._initial(0.0, (), run.p)
         residuals = Residuals(*np.zeros((len(Residuals._fields), *run.values.shape)))
         euler_residuals(run, residuals)
         return residuals
@@ -85,22 +93,21 @@ class Transitions:
         sums = []
         for j, used in enumerate(self._used.T):
             u = residuals.innovation[used, j] / self._root_gaps[used]
-            half = len(u) // 2
-            others = {
-                "M2": [u[:half].sum(), u[half:].sum()],
-                "M3": [(u**3).sum()],
-                "M4": [residuals.earlier[used, j] @ u],
-            }
-            sums += [u.sum(), *others[method]]
+            sums.append(u.sum())
+            if method == "M2":
+                sums += [u[: len(u) // 2].sum(), u[len(u) // 2 :].sum()]
+            elif method == "M3":
+                sums.append((u**3).sum())
+            else:
+                sums.append(residuals.earlier[used, j] @ u)
         return np.array(sums)
 
     def log_spreads(self, x: Array) -> Array:
         """The log of each series' sample standard deviation, in units of the model's."""
         residuals = self._run(x)
         scores = residuals.innovation / np.sqrt(residuals.variance)
-        return np.log(
-            [own[noisy].std(ddof=1) for own, noisy in zip(scores.T, self._noisy.T) if noisy.sum() > 1]
-        )
+        by_series = [own[noisy] for own, noisy in zip(scores.T, self._noisy.T)]
+        return np.log([own.std(ddof=1) for own in by_series if own.size > 1])
 
     def densities(self, x: Array) -> tuple[Array, Array]:
         """Each observation's innovation and variance."""

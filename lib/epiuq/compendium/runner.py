@@ -138,10 +138,9 @@ def reproduce(names: Sequence[str], out: Path, parameters: Mapping[str, Any], jo
     if as_count(jobs, "--jobs") == 1:
         succeeded = list(map(run, declared))
     else:
-        # Longer files take longer, and starting them first keeps the cores busy to the end.
-        longest_first = sorted(declared, key=lambda notebook: -notebook.stat().st_size)
+        # The later notebooks fit models and take longest, so starting there keeps the cores busy to the end.
         with ProcessPoolExecutor(jobs, multiprocessing.get_context("spawn")) as pool:
-            succeeded = list(pool.map(run, longest_first))
+            succeeded = list(pool.map(run, reversed(declared)))
     _gather_claims(out)
     print(f"{sum(succeeded)} of {len(declared)} notebooks ran; results are in {out}")
     return all(succeeded)

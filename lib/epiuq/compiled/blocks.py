@@ -43,7 +43,7 @@ def _integrate_blocks(solver: Solver, guards: Guards | None, ensemble: Ensemble)
         restart(solver, guards, ensemble.origin)
         outcome = DONE
         for n in range(ensemble.times.size):
-            outcome = advance(solver, guards, ensemble.times[n])
+            outcome = advance(solver, guards, float(ensemble.times[n]))
             x = solver.work[clock.current]
             for i in range(solver.size if outcome != DONE else 0):
                 x[i] = math.nan

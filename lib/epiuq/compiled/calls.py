@@ -4,26 +4,26 @@ import ctypes
 import functools
 from typing import Any
 
+import numpy as np
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, overload
 
 from epiuq.checks import Array
+from epiuq.compiled.cache import jitable
 from epiuq.compiled.machine import SIGNATURE
 
 _OPTIONS: dict[str, Any] = {"strict": False, "jit_options": {"_nrt": False, "no_cfunc_wrapper": True}}
 # One step is over sooner than another thread could take the GIL and give it back.
 _at_address = functools.lru_cache(maxsize=64)(ctypes.PYFUNCTYPE(None, *[ctypes.c_void_p] * 4))
-_EMPTY = ctypes.c_double * 0
+_pointer = (ctypes.c_double * 0).from_buffer
 
 
 def call(address: int, scalars: Any, x: Array, p: Array, out: Array) -> None:
     """Run a formula by its address, so that one loop serves every model. `scalars` is the time, or a tuple."""
     scalars = scalars if isinstance(scalars, tuple) else (scalars,)
     stored = (ctypes.c_double * len(scalars))(*scalars)
-    _at_address(address)(
-        stored, _EMPTY.from_buffer(x.data), _EMPTY.from_buffer(p.data), _EMPTY.from_buffer(out.data)
-    )
+    _at_address(address)(stored, _pointer(x.data), _pointer(p.data), _pointer(out.data))
 
 
 def _call_directly(typing_context: Any, address: Any, scalars: Any, x: Any, p: Any, out: Any) -> Any:
@@ -47,9 +47,18 @@ def _compiled_call(*_: Any) -> Any:
     return lambda address, scalars, x, p, out: _directly(address, scalars, x, p, out)
 
 
+@jitable
+def copy(source: Array, target: Array) -> None:
+    """As much as the target holds. numba takes seconds to compile an assignment to a slice."""
+    for i in range(target.size):
+        target[i] = source[i]
+
+
 def largest(values: Array, first: int, count: int) -> float:
     """Of `count` values from `first` on, which are not negative. NaN is passed over."""
-    return max(0.0, *values[first : first + count].tolist())
+    if count == 1:
+        return max(0.0, values.item(first))
+    return float(np.fmax.reduce(values[first : first + count], initial=0.0))
 
 
 @overload(largest, **_OPTIONS)
@@ -94,9 +103,7 @@ def _compiled_store(*_: Any) -> Any:
     def loop(block: Array, first: int, lanes: int, counts: Array, rows: Array) -> None:
         for row in range(counts.size):
             source = block[row * lanes : (row + 1) * lanes]
-            target = rows[row, first : first + lanes]
-            for lane in range(target.size):
-                target[lane] = source[lane]
+            copy(source, rows[row, first : first + lanes])
             for lane in range(lanes if counts[row] else 0):
                 source[lane] = 0.0
 

@@ -9,6 +9,7 @@ from epiuq.compiled.calls import call
 from epiuq.model.guards import Kind
 
 GAP, RATE, PUSH, SIZE = range(4)  # the rows of a reading
+NONE = -1  # in place of a guard's number
 _CROSSES, _SLIDES, _BOUNCES, _COUNTS = map(int, Kind)
 _ROUNDING = 1e-14  # of a gap's size
 _GRAZING = 1e-7  # a push this small beside the other may be zero on the threshold itself
@@ -34,6 +35,11 @@ class Guards(NamedTuple):
 
 
 @jitable
+def _sliding_row(guards: Guards, k: int) -> int:
+    return guards.first_mode + len(guards.kinds) + k
+
+
+@jitable
 def _side(guards: Guards, k: int) -> float:
     gap = guards.now[GAP, k] - guards.zeros[k]
     if guards.kinds[k] == _COUNTS:
@@ -45,7 +51,7 @@ def _side(guards: Guards, k: int) -> float:
 def _push(guards: Guards, k: int, side: float, t: float, x: Array, p: Array) -> float:
     """How the guard would be driven if it were on one side."""
     mode = guards.first_mode + k
-    sliding = mode + len(guards.kinds)
+    sliding = _sliding_row(guards, k)
     kept_mode = p[mode]
     kept_sliding = p[sliding]
     p[mode] = side
@@ -60,7 +66,7 @@ def _push(guards: Guards, k: int, side: float, t: float, x: Array, p: Array) -> 
 @jitable
 def _has_left(guards: Guards, k: int, t: float, x: Array, p: Array) -> bool:
     mode = p[guards.first_mode + k]
-    if p[guards.first_mode + len(guards.kinds) + k]:
+    if p[_sliding_row(guards, k)]:
         return _push(guards, k, -1.0, t, x, p) < 0 or _push(guards, k, 1.0, t, x, p) > 0
     side = _side(guards, k)
     if math.isnan(side) or math.isnan(mode):
@@ -71,16 +77,16 @@ def _has_left(guards: Guards, k: int, t: float, x: Array, p: Array) -> bool:
 @jitable
 def time_since_crossing(guards: Guards, k: int, p: Array) -> float:
     """By Newton's method from the last reading; NaN where that does not apply."""
-    if guards.kinds[k] == _COUNTS or p[guards.first_mode + len(guards.kinds) + k]:
+    if guards.kinds[k] == _COUNTS or p[_sliding_row(guards, k)]:
         return math.nan
     return (guards.now[GAP, k] - guards.zeros[k]) / guards.now[RATE, k]
 
 
 @jitable
 def first_to_leave(guards: Guards, t: float, x: Array, p: Array) -> int:
-    """Take a reading. Return the guard that seems to have left its mode first, or −1 if none has."""
+    """Take a reading. Return the guard that seems to have left its mode first, or NONE."""
     call(guards.read, t, x, p, guards.now)
-    first = -1
+    first = NONE
     longest = -math.inf
     for k in range(len(guards.kinds)):
         if _has_left(guards, k, t, x, p):
@@ -97,7 +103,7 @@ def first_to_leave(guards: Guards, t: float, x: Array, p: Array) -> int:
 def may_have_dipped(guards: Guards, h: float, p: Array) -> bool:
     """Whether a gap turned round within the step, near enough to zero to have crossed it twice."""
     for k in range(len(guards.kinds)):
-        if guards.kinds[k] == _COUNTS or p[guards.first_mode + len(guards.kinds) + k]:
+        if guards.kinds[k] == _COUNTS or p[_sliding_row(guards, k)]:
             continue
         mode = p[guards.first_mode + k]
         falls = -mode * guards.before[RATE, k] * h
@@ -142,7 +148,7 @@ def settle(guards: Guards, rtol: float, t: float, x: Array, p: Array) -> None:
     """Give each guard the mode in which it goes on from here."""
     for k in range(len(guards.kinds)):
         mode = guards.first_mode + k
-        sliding = mode + len(guards.kinds)
+        sliding = _sliding_row(guards, k)
         call(guards.read, t, x, p, guards.now)
         if not abs(guards.now[GAP, k] - guards.before[GAP, k]) <= _JUMP * guards.now[SIZE, k]:
             guards.zeros[k] = p[sliding] = 0.0

@@ -15,9 +15,6 @@ from epiuq.compiled.program import SOURCES, Program, Value
 from epiuq.compiled.translate import Translator
 from epiuq.model.algebra import TIME
 
-# Samples in a block. Row i of a block is at [i * LANES, (i + 1) * LANES), so work on samples vectorises.
-LANES = 64
-
 # On single numbers these are ten times as fast as NumPy's functions.
 _OPERATORS: dict[str, Any] = {
     "add": operator.add,
@@ -147,5 +144,5 @@ def formula(
     values = {TIME: program.apply("scalar", detail=0)}
     values |= dict(zip(inputs, program.rows("input", len(inputs))))
     values |= dict(zip(states, program.rows("state", len(states))))
-    translate = Translator(program, values)
+    translate = Translator(program, values, moving={TIME, *states})
     return Formula(program, [translate(sp.S(expression)) for expression in expressions])

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from epiuq.checks import Array
 from epiuq.compiled.cache import jit
-from epiuq.compiled.calls import call
+from epiuq.compiled.calls import call, copy
 from epiuq.compiled.kalman import condition
 
 VALUE, VARIANCE, GRADIENT = range(3)  # the columns of `observed`; the gradient takes one for each state
@@ -25,7 +25,8 @@ class Residuals(NamedTuple):
 
 
 class EulerFilter(NamedTuple):
-    step: int  # the addresses of formulas
+    initial: int  # the addresses of formulas
+    step: int
     observe: int
     times: Array
     values: Array
@@ -44,6 +45,7 @@ def euler_residuals(run: EulerFilter, out: Residuals) -> None:
     x = run.x
     size = run.floors.size
     t = 0.0
+    call(run.initial, t, x, run.p, x)
     for n in range(len(run.times)):
         call(run.observe, t, x, run.p, run.observed)
         for j in range(len(run.observed)):
@@ -51,13 +53,12 @@ def euler_residuals(run: EulerFilter, out: Residuals) -> None:
         h = run.p[-1] = (run.times[n] - t) / run.substeps
         for k in range(run.substeps):
             call(run.step, t + k * h, x, run.p, run.moved)
-            for i in range(x.size):
-                x[i] = run.moved[i]
+            copy(run.moved, x)
         t = run.times[n]
         call(run.observe, t, x, run.p, run.observed)
+        copy(x, run.predicted)
         diagonal = size
         for i in range(size):
-            run.predicted[i] = x[i]
             x[diagonal] += run.floors[i]
             diagonal += size - i
         for j in range(len(run.observed)):

@@ -23,6 +23,11 @@ _SMALLEST_SIZE = 1e-280
 _lsoda = threading.Lock()  # it keeps global state in some scipy releases
 
 
+def scouting_times(times: Array) -> Array:
+    """The times, and enough others to see the peaks and troughs between them."""
+    return np.union1d(times, np.linspace(0, times[-1], 65))
+
+
 @dataclass(frozen=True)
 class LargeSystem:
     """x' = rate(t, x), which is smooth between the `stops`."""
@@ -86,11 +91,8 @@ class LargeSystem:
         for _ in range(MAX_STEPS):
             stop_if_cancelled()
             solver.step()
-            if (
-                solver.status == "failed"
-                or solver.t == solver.t_old
-                or not np.abs(solver.y).max() < _BLOWN_UP
-            ):
+            is_stuck = solver.status == "failed" or solver.t == solver.t_old
+            if is_stuck or not np.abs(solver.y).max() < _BLOWN_UP:
                 break
             low, high = np.searchsorted(times - first, [solver.t_old, solver.t], side="right")
             if high > low:

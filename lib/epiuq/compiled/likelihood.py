@@ -9,13 +9,13 @@ from typing import NamedTuple
 
 from epiuq.checks import Array
 from epiuq.compiled.cache import jit, jitable
-from epiuq.compiled.calls import call
+from epiuq.compiled.calls import call, copy
 from epiuq.compiled.events import Guards
 from epiuq.compiled.kalman import condition
 from epiuq.compiled.stepping import DONE, Solver, advance, restart
 from epiuq.error_models import Family
 
-MEAN, SCALE = range(2)  # the first columns of `observed`
+MEAN, SCALE, SLOPES = range(3)  # the columns of `observed`
 _LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 _POISSON_PHI = 1e9  # beyond this the gamma functions cancel, and the limit is Poisson
 _LEAST_MEAN = 1e-300
@@ -26,7 +26,6 @@ class Likelihood(NamedTuple):
 
     initial: int
     observe: int
-    states: int
     filters: bool
     rows: Array  # where the unknowns go in the solver's inputs
     times: Array
@@ -35,7 +34,7 @@ class Likelihood(NamedTuple):
     first_covariate: int  # where a row of `covariates` goes in the inputs
     covariates: Array  # (time, column)
     restarts: Array  # (time, state): what is set to zero after that time, as a count's window opens
-    # (series, column). After MEAN and SCALE, a filter has the mean's derivative by each state. With
+    # (series, column). From SLOPES on, a filter has the mean's derivative by each state. With
     # sensitivities, there is the mean's derivative by each unknown, and then the scale's.
     observed: Array
     gradient: Array  # empty without sensitivities
@@ -72,11 +71,12 @@ def _add_gradient(family: int, y: float, derivatives: Array, gradient: Array) ->
         by_mean = (y - mean) / (mean * (1 + (mean / scale if family == Family.NEGATIVE_BINOMIAL else 0)))
     # A difference, since numba has no digamma function.
     step = 1e-4 * scale
-    by_scale = (_log_density(family, y, mean, scale + step) - _log_density(family, y, mean, scale - step)) / (
-        2 * step
-    )
+    rise = _log_density(family, y, mean, scale + step) - _log_density(family, y, mean, scale - step)
+    by_scale = rise / (2 * step)
+    of_mean = derivatives[SLOPES:]
+    of_scale = derivatives[SLOPES + gradient.size :]
     for i in range(gradient.size):
-        gradient[i] += by_mean * derivatives[2 + i] + by_scale * derivatives[2 + gradient.size + i]
+        gradient[i] += by_mean * of_mean[i] + by_scale * of_scale[i]
 
 
 @jitable
@@ -84,7 +84,7 @@ def _filter_step(family: int, y: float, observed: Array, x: Array, predicted: Ar
     """Lognormal errors are linearised in the logarithm; counts are taken as normal with the same variance."""
     mean = observed[MEAN]
     scale = observed[SCALE]
-    slopes = observed[2:]
+    slopes = observed[SLOPES:]
     innovation = y - mean
     variance = scale * scale
     unit = 1.0
@@ -114,17 +114,16 @@ def log_likelihood(
         problem.gradient[i] = 0.0
     call(problem.initial, 0.0, p, p, solver.work[0])
     restart(solver, guards, 0.0)
+    covariates = p[problem.first_covariate : problem.first_covariate + problem.covariates.shape[1]]
     total = 0.0
     for n in range(count):
         outcome = advance(solver, guards, problem.times[n])
         x = solver.work[solver.clock[0].current]
         if outcome != DONE or math.isnan(x[0]):
             return math.nan
-        for i in range(problem.covariates.shape[1]):
-            p[problem.first_covariate + i] = problem.covariates[n, i]
+        copy(problem.covariates[n], covariates)
         call(problem.observe, problem.times[n], x, p, problem.observed)
-        for i in range(problem.states):
-            problem.predicted[i] = x[i]
+        copy(x, problem.predicted)
         for j in range(problem.families.size):
             y = problem.values[n, j]
             observed = problem.observed[j]
@@ -138,8 +137,7 @@ def log_likelihood(
             total += _log_density(problem.families[j], y, observed[MEAN], observed[SCALE])
             if problem.gradient.size:
                 _add_gradient(problem.families[j], y, observed, problem.gradient)
-        for i in range(problem.history.shape[1]):
-            problem.history[n, i] = x[i]
+        copy(x, problem.history[n])
         for i in range(problem.restarts.shape[1]):
             x[i] = 0.0 if problem.restarts[n, i] else x[i]
     return total

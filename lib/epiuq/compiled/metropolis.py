@@ -7,10 +7,12 @@ import numpy as np
 
 from epiuq.checks import Array
 from epiuq.compiled.cache import jit, jitable
+from epiuq.compiled.calls import copy
 from epiuq.compiled.events import Guards
 from epiuq.compiled.likelihood import Likelihood, log_likelihood
 from epiuq.compiled.priors import PriorTable, log_prior
 from epiuq.compiled.stepping import Solver
+from epiuq.compiled.unbounded import Supports, to_point
 
 TARGET_ACCEPTANCE = 0.25
 FROZEN = -1.0  # as a memory: the proposal does not change
@@ -22,16 +24,15 @@ TUNING = np.dtype(
 
 
 class Chain(NamedTuple):
-    """A chain moves in x, or in log(x − lower bound) for the unknowns whose lower bound is not NaN."""
+    """A walker and its proposal, in the coordinates that `supports` gives."""
 
-    lower_bounds: Array
+    supports: Supports
     position: Array
     mean: Array
     covariance: Array
     factor: Array  # Cholesky factor of the covariance
     tuning: Array  # one TUNING
     proposal: Array
-    point: Array  # the proposal as x
     spare: Array
 
 
@@ -76,18 +77,16 @@ def _learn(chain: Chain, chance: float, memory: float) -> None:
 
 
 @jitable
-def _to_point(position: Array, lower_bounds: Array, point: Array) -> float:
-    """Returns the log of the transformation's Jacobian."""
-    log_jacobian = 0.0
-    for i in range(position.size):
-        point[i] = position[i]
-        if not math.isnan(lower_bounds[i]):
-            point[i] = lower_bounds[i] + math.exp(position[i])
-            log_jacobian += position[i]
-    return log_jacobian
+def _propose(chain: Chain, normals: Array, scale: float) -> None:
+    for i in range(chain.position.size):
+        chain.proposal[i] = chain.position[i]
+        for j in range(i + 1):
+            chain.proposal[i] += scale * chain.factor[i, j] * normals[j]
 
 
-class Steps(NamedTuple):
+class Moves(NamedTuple):
+    """The random numbers of some steps, and how to take them."""
+
     normals: Array  # (step, unknown)
     uniforms: Array
     memory: float
@@ -101,40 +100,37 @@ def run_chain(
     guards: Guards | None,
     prior: PriorTable,
     chain: Chain,
-    steps: Steps,
+    moves: Moves,
     kept: Trace,
 ) -> None:
     """Take the steps, and keep evenly spaced draws."""
     tuning = chain.tuning[0]
-    thin = steps.uniforms.size // len(kept.points)
+    point = chain.supports.point
+    thin = moves.uniforms.size // len(kept.points)
     likelihood = density = -math.inf
-    for n in range(-1, steps.uniforms.size):  # the first pass evaluates the starting point
-        scale = math.exp(tuning.log_scale)
-        for i in range(chain.position.size):
-            chain.proposal[i] = chain.position[i]
-            for j in range(i + 1 if n >= 0 else 0):
-                chain.proposal[i] += scale * chain.factor[i, j] * steps.normals[n, j]
-        new_density = _to_point(chain.proposal, chain.lower_bounds, chain.point)
-        new_density += log_prior(prior, chain.point, chain.spare)
+    for n in range(-1, moves.uniforms.size):
+        is_start = n < 0  # a step of no length, which finds the density where the chain stands
+        _propose(chain, moves.normals[n], 0.0 if is_start else math.exp(tuning.log_scale))
+        new_density = to_point(chain.supports, chain.proposal) + log_prior(prior, point, chain.spare)
         new_likelihood = -math.inf
         if new_density > -math.inf:
-            new_likelihood = log_likelihood(problem, solver, guards, chain.point, steps.rows)
+            new_likelihood = log_likelihood(problem, solver, guards, point, moves.rows)
         tuning.failed += math.isnan(new_likelihood)
         new_density += new_likelihood
         chance = math.exp(min(new_density - density, 0.0)) if new_density > -math.inf else 0.0
-        if chance > 0 and (n < 0 or steps.uniforms[n] < chance):
+        if chance > 0 and (is_start or moves.uniforms[n] < chance):
             likelihood = new_likelihood
             density = new_density
-            tuning.accepted += n >= 0
-            for i in range(chain.position.size):
-                chain.position[i] = chain.proposal[i]
-        if n < 0:
+            tuning.accepted += not is_start
+            copy(chain.proposal, chain.position)
+        if is_start:
             continue
-        if steps.memory != FROZEN:
-            _learn(chain, chance, steps.memory)
-        if steps.memory > SCALE_ONLY and (n + 1) % _REFACTOR == 0:
+        if moves.memory != FROZEN:
+            _learn(chain, chance, moves.memory)
+        if moves.memory > SCALE_ONLY and (n + 1) % _REFACTOR == 0:
             _factorise(chain.covariance, chain.factor)
         if (n + 1) % thin == 0:
-            _to_point(chain.position, chain.lower_bounds, kept.points[n // thin])
+            to_point(chain.supports, chain.position)
+            copy(point, kept.points[n // thin])
             kept.log_likelihood[n // thin] = likelihood
             kept.log_density[n // thin] = density

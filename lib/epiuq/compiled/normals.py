@@ -5,14 +5,16 @@ The C library's logarithm and sine take one number at a time, so short series st
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
+from numpy.polynomial import Chebyshev, Polynomial
 
 from epiuq.checks import Array
 from epiuq.compiled.program import Bits, Value
 
 STREAM_ROWS = 4
+_LARGEST_RATIO = 3 - math.sqrt(8)  # (m − 1)/(m + 1) at m = √2
 _MANTISSA = 52  # bits
 _RADIUS_BITS = 40  # of the 64, which reaches 7.5 standard deviations; the rest give the angle
 
@@ -46,9 +48,14 @@ def _uniform(bits: Bits, count: int) -> Value:
     return (mantissa | _pattern(1.0)).as_float() - (1 - 2.0 ** -(count + 1))
 
 
-def _polynomial(x: Value, coefficients: Sequence[float]) -> Value:
-    first, *rest = coefficients
-    return first + x * _polynomial(x, rest) if rest else x.program.value(first)
+def _polynomial(x: Value, function: Callable[[Array], Array], end: float, degree: int) -> Value:
+    """The polynomial that agrees with `function` at Chebyshev's points between 0 and `end`."""
+    interpolant = Chebyshev.interpolate(function, degree, domain=(0, end))
+    *lower, highest = interpolant.convert(kind=Polynomial).coef.tolist()
+    value = x.program.value(highest)
+    for coefficient in reversed(lower):
+        value = value * x + coefficient
+    return value
 
 
 def logarithm(x: Value) -> Value:
@@ -57,17 +64,21 @@ def logarithm(x: Value) -> Value:
     exponent = (shifted >> _MANTISSA | _pattern(2.0**_MANTISSA)).as_float() - (2.0**_MANTISSA + 1023)
     mantissa = (shifted << 12 >> 12).wrapping_add(_pattern(math.sqrt(0.5))).as_float()
     ratio = (mantissa - 1) / (mantissa + 1)
-    return exponent * math.log(2) + ratio * _polynomial(ratio * ratio, [2 / k for k in range(1, 15, 2)])
+    slope = _polynomial(
+        ratio * ratio, lambda z: 2 * np.arctanh(z**0.5) / z**0.5, end=_LARGEST_RATIO**2, degree=4
+    )
+    return exponent * math.log(2) + ratio * slope
 
 
 def on_circle(share: Value) -> tuple[Value, Value]:
     """The cosine and sine of 2π (share − ½), by doubling a quarter of that angle twice."""
-    angle = (share - 0.5) * (math.pi / 2)
-    square = angle * angle
-    cosine = _polynomial(square, [(-1) ** k / math.factorial(2 * k) for k in range(7)])
-    sine = angle * _polynomial(square, [(-1) ** k / math.factorial(2 * k + 1) for k in range(7)])
+    centred = share - 0.5
+    square = centred * centred
+    cosine = _polynomial(square, lambda z: np.cos(np.pi / 2 * z**0.5), end=0.25, degree=5)
+    sine = centred * _polynomial(square, lambda z: np.sin(np.pi / 2 * z**0.5) / z**0.5, end=0.25, degree=5)
     for _ in range(2):
-        cosine, sine = cosine * cosine - sine * sine, (sine + sine) * cosine
+        twice = sine + sine
+        cosine, sine = 1 - twice * sine, twice * cosine
     return cosine, sine
 
 

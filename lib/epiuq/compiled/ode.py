@@ -4,14 +4,16 @@ Arrays of inputs are shaped (input, sample), and results (time, variable, sample
 """
 
 import functools
+import math
 from typing import Any
 
 import numpy as np
+import sympy as sp
 
 from epiuq.checks import Array
 from epiuq.compiled.blocks import Ensemble, integrate
 from epiuq.compiled.events import Guards
-from epiuq.compiled.formula import LANES, Formula, built_once, formula
+from epiuq.compiled.formula import Formula, built_once, formula
 from epiuq.compiled.machine import aligned
 from epiuq.compiled.schemes import explicit_step, implicit_step
 from epiuq.compiled.stepping import CLOCK, EXHAUSTED, STIFF, Solver
@@ -21,13 +23,18 @@ from epiuq.model.logarithms import in_logarithms
 from epiuq.model.switches import roots_in, switch_times
 from epiuq.model.system import System
 
+# Samples in a block, which share their steps. Its row i is at [i * lanes, (i + 1) * lanes), so work vectorises.
+LANES = 64
+WIDE = 320  # which leaves fewer steps to choose
+_FEW_STATES = 16  # a wide block of more would not fit the cache
 STEP_BUDGET = 5_000_000  # beyond one for each output time
 _TINY = 1e-100  # where one state underflows, those below this go on in logarithms
 
 
 def _seed(starts: Array) -> float:
     """The size against which the first step of a state that starts from zero is measured."""
-    smallest = np.abs(starts).min(initial=np.inf, where=(starts != 0) & np.isfinite(starts))
+    sizes = np.abs(starts)
+    smallest = sizes[sizes > 0].min(initial=np.inf)
     return float(1e-12 * smallest) if smallest < np.inf else 1e-30
 
 
@@ -43,17 +50,23 @@ class Dynamics:
         self.drift = formula(system.drift, system.states, system.inputs)
         self.initial = formula(system.initial, (), system.inputs)
         self.outputs = formula(system.outputs, system.states, system.inputs)
-        self.switches = formula(
-            switch_times(system.drift + system.noise_terms, system.states), (), system.inputs
-        )
+        switches = switch_times(system.drift + system.noise_terms, system.states)
+        self.switches = formula(switches, (), system.inputs)
         self._guarded, self._guards = guarded(system)
         self._locked_drift = formula(self._guarded.drift, system.states, self._guarded.inputs)
         self.has_been_stiff = False
-        # Each sample has events, and runs out, at times of its own, which would be steps for all in a block.
-        self.lanes = 1 if self._guards or roots_in(system.drift, system.states) else LANES
+        self.lanes = self._lanes()
+
+    def _lanes(self) -> int:
+        """A sample's own events, switches and kinks become short steps for all in its block."""
+        system = self.system
+        if self._guards or roots_in(system.drift, system.states):
+            return 1
+        is_smooth = not self.switches.size and not any(rate.has(sp.Min, sp.Max) for rate in system.drift)
+        return WIDE if is_smooth and self.size <= _FEW_STATES else LANES
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return dynamics, (self.system, self.checked)
+        return dynamics, (self.system, self.checked) if self.checked else (self.system,)
 
     @built_once
     def _explicit(self) -> Formula:
@@ -106,7 +119,7 @@ class Dynamics:
         )
 
     def solve(
-        self, times: Array, inputs: Array, rtol: float, lanes: int = LANES, starts: Array | None = None
+        self, times: Array, inputs: Array, rtol: float, lanes: int = WIDE, starts: Array | None = None
     ) -> Array:
         """Solve from `starts` or the initial values. Samples that fail are NaN from then on."""
         grid = window_grid(times, self.windows)
@@ -127,7 +140,7 @@ class Dynamics:
     def _run(
         self, origin: float, starts: Array, times: Array, inputs: Array, rtol: float, lanes: int
     ) -> Ensemble:
-        blocks = -(-inputs.shape[1] // lanes)
+        blocks = math.ceil(inputs.shape[1] / lanes)
         ensemble = Ensemble(
             inputs=np.require(inputs, float, ["C", "W"]),
             starts=np.require(starts, float, ["C", "W"]),
@@ -139,7 +152,7 @@ class Dynamics:
             sunk_at=np.zeros(blocks),
         )
         while True:
-            solver = self.solver(starts, times[-1], rtol, lanes, STEP_BUDGET + len(times))
+            solver = self.solver(starts[:, :WIDE], times[-1], rtol, lanes, STEP_BUDGET + len(times))
             integrate(solver, self.guards(), ensemble)
             if STIFF not in ensemble.outcomes:
                 return ensemble
@@ -165,9 +178,8 @@ class Dynamics:
         inputs = run.inputs[:, own]
         later = run.times > handover
         earlier = np.append(run.times[~later], handover)
-        starts = self._run(run.origin, run.starts[:, own], earlier, inputs, rtol, lanes).values[
-            -1, : self.size
-        ]
+        before = self._run(run.origin, run.starts[:, own], earlier, inputs, rtol, lanes)
+        starts = before.values[-1, : self.size]
         tiny = (starts < _TINY).any(axis=1) & ~(starts <= 0).any(axis=1) & ~self.counts
         if not tiny.any():
             return
@@ -183,9 +195,5 @@ class Dynamics:
 
 
 @functools.lru_cache(maxsize=128)
-def _dynamics(system: System, checked: int | None) -> Dynamics:
-    return Dynamics(system, checked)
-
-
 def dynamics(system: System, checked: int | None = None) -> Dynamics:
-    return _dynamics(system, checked)
+    return Dynamics(system, checked)

@@ -10,13 +10,14 @@ from typing import NamedTuple
 import numpy as np
 
 from epiuq.checks import Array, InputError, warn
-from epiuq.compiled.formula import LANES, formula
+from epiuq.compiled.formula import formula
 from epiuq.compiled.sde import Stepper, stepper
 from epiuq.model.switches import roots_in
 from epiuq.model.system import System, jacobian
 
 MAX_STEPS = 10_000_000
-PILOT = 8 * LANES
+PILOT = 512  # paths that choose a step
+_CHECKING = 64  # paths that check a given one
 _MAX_CHOSEN_STEPS = 500_000
 _FIRST_STEPS = 64
 _CHECKPOINTS = 16
@@ -146,12 +147,12 @@ def choose_stepping(
     solver = stepper(system, scheme or ("heun" if dt is None else "euler"))
     if times[-1] == 0:
         return Stepping(solver, dt or 1.0)
-    checkpoints = np.unique(np.append(times[:: -(-len(times) // _CHECKPOINTS)], times[-1]))
+    checkpoints = np.unique(np.append(times[:: math.ceil(len(times) / _CHECKPOINTS)], times[-1]))
     if dt is None:
         dt, found = _Pilot(solver, inputs, checkpoints).refine(samples)
         if found:
             return Stepping(solver, dt)
     if times[-1] / dt > MAX_STEPS:
         raise InputError(f"dt = {dt:g} needs {times[-1] / dt:.3g} steps; the limit is {MAX_STEPS:,}")
-    _Pilot(solver, inputs[:, :LANES], checkpoints).check(dt)
+    _Pilot(solver, inputs[:, :_CHECKING], checkpoints).check(dt)
     return Stepping(solver, dt)

@@ -10,6 +10,7 @@ from epiuq.compiled.cache import jitable
 from epiuq.compiled.calls import call, largest
 from epiuq.compiled.events import (
     GAP,
+    NONE,
     Guards,
     first_to_leave,
     may_have_dipped,
@@ -24,6 +25,8 @@ SUNK = 1e-250  # a state that falls below this is about to underflow
 _SHORTEST = 4e-15  # of t
 _REVIEW = 100  # steps between looks at stiffness and underflow
 _WORTH_SWITCHING = 500  # explicit steps still to go
+_EVENED = 4  # the last steps before a stop are made equal, so that none is wasted on a sliver
+_NEWTON_TRIES = 12  # to locate an event, before bisection takes over
 
 CLOCK = np.dtype(
     [
@@ -60,6 +63,14 @@ class Solver(NamedTuple):
     clock: Any  # one CLOCK
 
 
+class _Stretch(NamedTuple):
+    """The time up to `stop`, in which the equations are smooth. They are evaluated from `first` to `last`."""
+
+    first: float
+    last: float
+    stop: float
+
+
 @jitable
 def restart(solver: Solver, guards: Guards | None, t: float) -> None:
     """Begin at time t from the states in work[0]."""
@@ -75,14 +86,37 @@ def restart(solver: Solver, guards: Guards | None, t: float) -> None:
 
 
 @jitable
-def _next_switch(switches: int, t: float, end: float, p: Array, times: Array) -> float:
-    """The first switch from t on, or `end`."""
-    if times.size:
-        call(switches, t, p, p, times)
-    for time in times:
-        if t <= time < end:
-            end = time
-    return end
+def _open_stretch(solver: Solver, guards: Guards | None, end: float) -> _Stretch:
+    """Find the next switch or `end`, and set the modes and rates with which the states set out for it."""
+    clock = solver.clock[0]
+    x = solver.work[clock.current]
+    first = clock.t + MARGIN * (clock.t + 1e-4 * end)
+    stop = end
+    if solver.switches:
+        call(solver.switches, first, x, solver.p, solver.switch_times)
+    for time in solver.switch_times:
+        if first <= time < stop:
+            stop = float(time)
+    if guards is not None:
+        settle(guards, solver.rtol, first, x, solver.p)
+    call(solver.drift, first, x, solver.p, x[solver.size :])
+    return _Stretch(first=first, last=max(first, stop - MARGIN * stop), stop=stop)
+
+
+@jitable
+def _end_of_step(stretch: _Stretch, t: float, h: float) -> float:
+    return min(max(t + h, stretch.first), stretch.last)
+
+
+@jitable
+def _try_step(solver: Solver, stretch: _Stretch, h: float) -> float:
+    """Write a step's results to the spare row, and return the worst error over its tolerance."""
+    clock = solver.clock[0]
+    scheme = solver.implicit if clock.explicit_h else solver.explicit
+    scalars = (max(clock.t, stretch.first), _end_of_step(stretch, clock.t, h), h, solver.rtol, solver.seed)
+    y = solver.work[1 - clock.current]
+    call(scheme, scalars, solver.work[clock.current], solver.p, y)
+    return max(largest(y, 2 * solver.size, solver.lanes), 1e-10)
 
 
 @jitable
@@ -129,106 +163,98 @@ def _review(clock: Any, change: float, rtol: float, horizon: float) -> None:
             clock.explicit_h = 0.0
     elif change < 0.1 * rtol**0.2 and horizon - clock.t > _WORTH_SWITCHING * clock.h:
         clock.explicit_h = clock.h
+    clock.reviewed = clock.steps
+    clock.reviewed_at = clock.t
 
 
 @jitable
-def _locate(solver: Solver, guards: Guards, scheme: int, first: float, last: float, h: float) -> float:
-    """Shorten the step just taken so that it ends just past its first event, and return its length."""
+def _locate(solver: Solver, guards: Guards, stretch: _Stretch, h: float) -> tuple[float, float]:
+    """Shorten the step just tried so that it ends just past its first event. Returns its length and error."""
     clock = solver.clock[0]
-    x = solver.work[clock.current]
     y = solver.work[1 - clock.current]
     tolerance = max(1e-3 * solver.rtol * h, _SHORTEST * clock.t)
     low = 0.0
     high = h
     watched = 0
     for attempt in range(200):
-        until = min(max(clock.t + h, first), last)
-        call(scheme, (first, until, h, solver.rtol, solver.seed), x, solver.p, y)
-        left = first_to_leave(guards, until, y, solver.p)
-        watched = left if left >= 0 else watched
-        late = time_since_crossing(guards, watched, solver.p)
-        if left >= 0 and (0 <= late <= tolerance or h - low <= tolerance):
-            break
-        if left >= 0:
-            high = h
-        else:
+        error = _try_step(solver, stretch, h)
+        leaver = first_to_leave(guards, _end_of_step(stretch, clock.t, h), y, solver.p)
+        if leaver == NONE:
             low = h
+        else:
+            high = h
+            watched = leaver
+        late = time_since_crossing(guards, watched, solver.p)
+        if leaver != NONE and (0 <= late <= tolerance or h - low <= tolerance):
+            break
         h += tolerance / 2 - late
-        if attempt > 12 or not low < h < high:
+        if attempt > _NEWTON_TRIES or not low < h < high:
             h = (low + high) / 2 if high - low > tolerance else high
-    return h
+    return h, error
+
+
+@jitable
+def _follow(solver: Solver, guards: Guards | None, stretch: _Stretch) -> int:
+    """Take steps until the stretch ends, or until a state or a mode jumps so that a new one must open."""
+    clock = solver.clock[0]
+    while True:
+        if clock.explicit_h and not solver.implicit:
+            clock.wants_implicit = 1
+            return STIFF
+        clock.steps += 1
+        if clock.steps > solver.budget:
+            return EXHAUSTED
+        x = solver.work[clock.current]
+        y = solver.work[1 - clock.current]
+        shortest = _SHORTEST * max(clock.t, 1e-6 * stretch.stop)
+        clock.h = max(clock.h, shortest)
+        remaining = stretch.stop - clock.t
+        needed = remaining / (1.01 * clock.h)
+        arrives = needed <= 1
+        h = remaining / max(math.ceil(needed), 1) if needed < _EVENED else clock.h
+
+        error = _try_step(solver, stretch, h)
+        if error > 1 and h <= 1.02 * shortest:
+            if _rescue(x, y, solver.size, solver.lanes, h, solver.seed):
+                return DONE
+            error = 0.01  # it crosses a jump, and longer steps may follow
+        order = 4 if clock.explicit_h else 5
+        proposed = h * min(max(0.9 * error ** (-1 / order), 0.2), 8.0)
+        clock.h = max(clock.h, proposed) if arrives and error <= 1 else proposed
+        if error > 1:
+            continue
+
+        has_event = False
+        if guards is not None:
+            has_event = first_to_leave(guards, _end_of_step(stretch, clock.t, h), y, solver.p) != NONE
+            is_doubtful = h > 2 * shortest and may_have_dipped(guards, h, solver.p)
+            if has_event and not is_doubtful:
+                whole = h
+                h, error = _locate(solver, guards, stretch, h)
+                arrives = arrives and h == whole
+                is_doubtful = h > 2 * shortest and error > 1  # it ends on a peak that it had missed
+            if is_doubtful:
+                clock.h = h / 2
+                continue
+            remember(guards)
+
+        clock.t = stretch.stop if arrives else clock.t + h
+        clock.current = 1 - clock.current
+        has_sunk = False
+        if clock.steps - clock.reviewed >= _REVIEW:
+            has_sunk = _flush(y, solver.size)
+            if has_sunk:
+                clock.sunk_at = min(clock.sunk_at, clock.reviewed_at)
+            change = largest(y, 2 * solver.size + solver.lanes, solver.lanes)
+            _review(clock, change, solver.rtol, solver.horizon)
+        if arrives or has_event or has_sunk:
+            return DONE
 
 
 @jitable
 def advance(solver: Solver, guards: Guards | None, end: float) -> int:
     """Carry the present state to `end`. A sample that cannot go on becomes NaN, and the rest continue."""
-    clock = solver.clock[0]
-    size = solver.size
-    lanes = solver.lanes
-    first = last = stop = clock.t
-    smooth = False  # whether the last step's final rates are the next one's first
-    while clock.t < end:
-        x = solver.work[clock.current]
-        y = solver.work[1 - clock.current]
-        if not smooth:
-            first = clock.t + MARGIN * (clock.t + 1e-4 * end)
-            stop = _next_switch(solver.switches, first, end, solver.p, solver.switch_times)
-            last = max(first, stop - MARGIN * stop)
-            if guards is not None:
-                settle(guards, solver.rtol, first, x, solver.p)
-            call(solver.drift, first, x, solver.p, x[size:])
-            smooth = True
-
-        scheme = solver.implicit if clock.explicit_h else solver.explicit
-        if scheme == 0:
-            clock.wants_implicit = 1
-            return STIFF
-        shortest = _SHORTEST * max(clock.t, 1e-6 * stop)
-        clock.h = max(clock.h, shortest)
-        arrives = clock.t + 1.01 * clock.h >= stop
-        h = stop - clock.t if arrives else clock.h
-        clock.steps += 1
-        if clock.steps > solver.budget:
-            return EXHAUSTED
-        since = max(clock.t, first)
-        until = min(max(clock.t + h, first), last)
-        call(scheme, (since, until, h, solver.rtol, solver.seed), x, solver.p, y)
-
-        worst = max(largest(y, 2 * size, lanes), 1e-10)
-        if worst > 1 and h <= 1.02 * shortest:
-            if _rescue(x, y, size, lanes, h, solver.seed):
-                smooth = False
-                continue
-            worst = 0.01
-        proposed = h * min(max(0.9 * worst ** (-0.25 if clock.explicit_h else -0.2), 0.2), 8.0)
-        clock.h = max(clock.h, proposed) if arrives and worst <= 1 else proposed
-        if worst <= 1 and guards is not None:
-            has_left = first_to_leave(guards, until, y, solver.p) >= 0
-            if h > 2 * shortest and may_have_dipped(guards, h, solver.p):
-                clock.h = h / 2
-                continue
-            if has_left:
-                whole = h
-                h = _locate(solver, guards, scheme, since, last, h)
-                if (
-                    largest(y, 2 * size, lanes) > 1 and h > 2 * shortest
-                ):  # it ends on a peak that it had missed
-                    clock.h = h / 2
-                    continue
-                arrives = arrives and h == whole
-                smooth = False
-            remember(guards)
-        if worst > 1:
-            continue
-
-        clock.t = stop if arrives else clock.t + h
-        clock.current = 1 - clock.current
-        smooth = smooth and not arrives
-        if clock.steps - clock.reviewed >= _REVIEW:
-            _review(clock, largest(y, 2 * size + lanes, lanes), solver.rtol, solver.horizon)
-            if _flush(y, size):
-                clock.sunk_at = min(clock.sunk_at, clock.reviewed_at)
-                smooth = False
-            clock.reviewed = clock.steps
-            clock.reviewed_at = clock.t
-    return DONE
+    outcome = DONE
+    while outcome == DONE and solver.clock[0].t < end:
+        outcome = _follow(solver, guards, _open_stretch(solver, guards, end))
+    return outcome

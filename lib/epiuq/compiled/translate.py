@@ -1,9 +1,12 @@
 """From sympy expressions to a program's operations."""
 
 import math
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import sympy as sp
+from sympy.utilities.iterables import sift
 
 from epiuq.checks import InputError
 from epiuq.compiled.program import Program, Value
@@ -16,11 +19,16 @@ _FOLDS = {sp.Min: "minimum", sp.Max: "maximum", sp.And: "logical_and", sp.Or: "l
 
 
 class Translator:
-    """Call it on an expression whose symbols are in `values`."""
+    """Call it on an expression whose symbols are in `values`.
 
-    def __init__(self, program: Program, values: dict[sp.Basic, Value]) -> None:
+    The factors without a `moving` symbol are gathered first, as in (β/N) S I and (γ + μ) I, so that all
+    the stages of a step share that work.
+    """
+
+    def __init__(self, program: Program, values: dict[sp.Basic, Value], moving: set[sp.Symbol]) -> None:
         self.program = program
         self.values = dict(values)
+        self.moving = moving
 
     def __call__(self, expression: Any) -> Value:
         if expression not in self.values:
@@ -36,7 +44,7 @@ class Translator:
         if expression.is_Add:
             return self._sum(expression)
         if expression.is_Mul:
-            return self._product(expression)
+            return self._terms([expression])
         if expression.is_Pow:
             return self._power(expression.base, expression.exp)
         if isinstance(expression, sp.Piecewise):
@@ -72,20 +80,39 @@ class Translator:
         if isinstance(growth, sp.exp) and constant + factor == 0:
             # Computed as written, 1 - exp(-x) is zero for the tiny x of an epidemic's trough.
             return float(factor) * self.program.apply("expm1", self(growth.args[0]))
-        return self.program.combine("add", map(self, expression.args))
+        return self._terms(expression.args)
 
-    def _product(self, expression: sp.Mul) -> Value:
-        if expression.args[0] is sp.S.NegativeOne:
-            return -self._product_of(expression.args[1:])
-        return self._product_of(expression.args)
+    def _terms(self, terms: Iterable[sp.Expr]) -> Value:
+        """Their sum."""
+        coefficients = defaultdict(list)
+        for term in terms:
+            steady, shape = sift(sp.Mul.make_args(term), self._is_steady, binary=True)
+            coefficients[tuple(shape)].append(self._product(steady))
+        products = [
+            self._product(shape, first=self.program.combine("add", own))
+            for shape, own in coefficients.items()
+        ]
+        return self.program.combine("add", products)
 
-    def _product_of(self, factors: tuple[sp.Expr, ...]) -> Value:
-        below = [factor for factor in factors if factor.is_Pow and factor.exp.is_negative]
-        above = [self(factor) for factor in factors if factor not in below]
-        value = self.program.combine("multiply", above or [self.program.value(1)])
+    def _is_steady(self, factor: sp.Expr) -> bool:
+        return self.moving.isdisjoint(factor.free_symbols)
+
+    def _product(self, factors: Sequence[sp.Expr], first: Value | float = 1) -> Value:
+        below, above = sift(
+            factors, lambda factor: bool(factor.is_Pow and factor.exp.is_negative), binary=True
+        )
+        value = self.program.value(first)
+        for factor in above:
+            value = self._times(value, self(factor))
         for factor in below:
             value = value / self._power(factor.base, -factor.exp)
         return value
+
+    def _times(self, first: Value, second: Value) -> Value:
+        """With no multiplication for a factor of ±1."""
+        if first == self.program.value(1):
+            return second
+        return -second if first == self.program.value(-1) else first * second
 
     def _power(self, base: sp.Expr, exponent: sp.Expr) -> Value:
         if exponent.is_negative:

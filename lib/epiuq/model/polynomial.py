@@ -20,6 +20,11 @@ class NotPolynomial(InputError):
         self.term = term
 
 
+def factors_of(powers: Powers) -> tuple[int, ...]:
+    """The symbols' numbers, each as often as its power: x² z, which is (2, 0, 1), gives (0, 0, 2)."""
+    return tuple(number for number, power in enumerate(powers) for _ in range(power))
+
+
 def _collect(terms: Iterable[tuple[Powers, sp.Expr]]) -> Polynomial:
     gathered: dict[Powers, list[sp.Expr]] = {}
     for powers, coefficient in terms:
@@ -33,6 +38,10 @@ def _product(left: Polynomial, right: Polynomial) -> Polynomial:
     return _collect((tuple(map(sum, zip(p, q))), a * b) for p, a in left.items() for q, b in right.items())
 
 
+def _is_natural(exponent: sp.Expr) -> bool:
+    return bool(exponent.is_Number and exponent > 0 and float(exponent).is_integer())
+
+
 def monomials(expression: sp.Expr, symbols: tuple[sp.Symbol, ...]) -> Polynomial:
     """Coefficients by powers of `symbols`. Unlike sympy's Poly, it looks inside piecewise terms."""
     if not expression.has(*symbols):
@@ -43,12 +52,7 @@ def monomials(expression: sp.Expr, symbols: tuple[sp.Symbol, ...]) -> Polynomial
         return _collect(term for part in expression.args for term in monomials(part, symbols).items())
     if expression.is_Mul:
         return functools.reduce(_product, (monomials(part, symbols) for part in expression.args))
-    if (
-        expression.is_Pow
-        and expression.exp.is_Number
-        and expression.exp > 0
-        and float(expression.exp) % 1 == 0
-    ):
+    if expression.is_Pow and _is_natural(expression.exp):
         return functools.reduce(_product, [monomials(expression.base, symbols)] * int(expression.exp))
     if isinstance(expression, sp.Piecewise) and not any(case.cond.has(*symbols) for case in expression.args):
         cases = [(monomials(value, symbols), condition) for value, condition in expression.args]

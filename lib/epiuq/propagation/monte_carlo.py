@@ -1,5 +1,6 @@
 """Monte Carlo for random inputs, Itô noise, or both."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -19,8 +20,7 @@ from epiuq.checks import (
     check_memory,
     keeps_warnings,
 )
-from epiuq.compiled.formula import LANES
-from epiuq.compiled.ode import Dynamics, dynamics
+from epiuq.compiled.ode import LANES, WIDE, Dynamics, dynamics
 from epiuq.compiled.sde_schemes import SCHEMES
 from epiuq.compiled.step_size import PILOT, Stepping, choose_stepping
 from epiuq.distributions import SAMPLINGS
@@ -35,8 +35,10 @@ REPLICATES = 16  # separately randomised designs, whose scatter gives a stratifi
 MAX_SAMPLES = 2**32 - 1
 PATH_BYTES = 400e6  # beyond this, histograms stand in for the paths
 _HISTOGRAM_BYTES = 32e6
-_TASK_SAMPLES = 2**15
+_SMALLEST_TASK = 2 * WIDE  # samples
+_LARGEST_TASK = 2**15
 _BATCH_VALUES = 2**18  # so that a batch fits the processor's cache
+_BATCH_SAMPLES = 4096
 _BATCH_STEPS = 2e8  # of one state on one path; so that an interrupt is soon felt
 
 Simulate = Callable[[Array, np.random.Generator], Array]  # inputs[input, sample] to values
@@ -102,22 +104,28 @@ def _bin_count(cells: int, samples: int, keep_paths: bool | None) -> int:
     """The bins of each histogram, or zero if the paths are kept. Refuses a run that cannot fit."""
     keep = 8 * cells * samples <= PATH_BYTES if keep_paths is None else keep_paths
     bins = 0 if keep else int(np.clip(_HISTOGRAM_BYTES / (4 * cells), 256, 4096))
-    in_flight = cells * (2 * thread_count() + 2) * (16 * LANES + 4 * bins)
-    check_memory(
-        in_flight + 8 * cells * samples * keep, "this run", "ask for fewer times, or do not keep paths"
-    )
+    in_flight = cells * (2 * thread_count() + 2) * (16 * WIDE + 4 * bins)
+    kept = 8 * cells * samples if keep else 0
+    check_memory(in_flight + kept, "this run", "ask for fewer times, or do not keep paths")
     return bins
+
+
+def _batch_size(most: float, block: int) -> int:
+    """In whole blocks, of which there is at least one."""
+    return block * max(1, int(min(most, _BATCH_SAMPLES) // block))
 
 
 def _gather(experiment: _Experiment, samples: int, executor: Any) -> tuple[Tally, Array | None]:
     """All tasks' tally, and the mean's standard error where the points are stratified, so not independent."""
-    count = max(min(REPLICATES, samples), -(-samples // _TASK_SAMPLES))
+    is_stratified = experiment.sampling != "random"
+    worthwhile = samples if is_stratified else math.ceil(samples / _SMALLEST_TASK)
+    count = max(min(REPLICATES, worthwhile), math.ceil(samples / _LARGEST_TASK))
     tasks = [_Task(index + 1, (samples + index) // count) for index in range(count)]
     total = Tally(experiment.floors, experiment.bins)
     means = Tally(np.empty(0))
     for tally in run_tasks(experiment.run, tasks, executor, "Monte Carlo"):
         total.merge(tally)
-        if tally.summary.size and experiment.sampling != "random":
+        if tally.summary.size and is_stratified:
             means.add(tally.summary.mean[..., None]).batches.clear()
     replicates = means.summary.size
     if replicates < 2:
@@ -205,17 +213,19 @@ def monte_carlo(
     rows = [model.inputs.index(name) for name in random.names]
     inputs = _Inputs(fixed=model.input_values(), rows=rows, random=random, entropy=as_entropy(seed))
     pilot = inputs.pilot(PILOT)
-    batch = min(_BATCH_VALUES / cells, 32 * LANES)
-    simulate: Simulate = partial(_solved, dynamics(system), times, rtol)
+    solver = dynamics(system)
     if model.noise:
         stepping = choose_stepping(system, times, pilot, samples, scheme, dt)
         simulate = partial(_stepped, stepping, times)
-        batch = min(batch, _BATCH_STEPS / (len(model.states) * (1 + times[-1] / stepping.dt)))
-    batch = LANES * max(1, int(batch // LANES))
+        steps = solver.size * (1 + times[-1] / stepping.dt)
+        batch = _batch_size(min(_BATCH_VALUES / cells, _BATCH_STEPS / steps), LANES)
+    else:
+        simulate = partial(_solved, solver, times, rtol)
+        batch = _batch_size(_BATCH_VALUES / cells, max(solver.lanes, LANES))
     bins = None
     if bin_count:
         bins = Bins.around(simulate(inputs.pilot(max(batch, 2 * LANES)), inputs.generator(0)), bin_count)
-    floors = negative_floors(model, dynamics(system).start(pilot))
+    floors = negative_floors(model, solver.start(pilot))
 
     experiment = _Experiment(inputs, sampling, simulate, batch=batch, floors=floors, bins=bins)
     tally, standard_error = _gather(experiment, samples, executor)

@@ -16,7 +16,12 @@ def free_name(name: str, taken: Collection[str]) -> str:
 
 def labelled(values: Array, times: Array, variables: Sequence[str], **leading: Any) -> xr.Dataset:
     """values[..., time, variable] as a Dataset; `leading` gives the coordinates of the other axes."""
-    coordinates = {free_name(name, variables): labels for name, labels in leading.items()} | {"time": times}
+    return over(values, variables, **leading, time=times)
+
+
+def over(values: Array, variables: Sequence[str], **axes: Any) -> xr.Dataset:
+    """values[..., variable] as a Dataset, with the coordinates of its other axes in order."""
+    coordinates = {free_name(name, variables): labels for name, labels in axes.items()}
     columns = zip(variables, np.moveaxis(values, -1, 0))
     return xr.Dataset({name: (tuple(coordinates), column) for name, column in columns}, coordinates)
 

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import linalg
 
 from epiuq.checks import Array, InputError, as_count
-from epiuq.distributions import unit_points
+from epiuq.distributions import fixed_points
 from epiuq.model.core import Model, check_model
 from epiuq.propagation.chaos.families import family
 from epiuq.random_inputs import Random, RandomInputs, as_random
@@ -46,6 +46,7 @@ class Design:
     projector: Array
 
 
+@functools.lru_cache(maxsize=16)
 def _degrees(inputs: int, order: int) -> Array:
     choices = (itertools.combinations_with_replacement(range(inputs), total) for total in range(order + 1))
     return np.array([[chosen.count(d) for d in range(inputs)] for chosen in itertools.chain(*choices)])
@@ -70,14 +71,32 @@ class Basis:
         """Shaped (term, point)."""
         values = np.ones((len(self), points.shape[1]))
         for one, theta, degrees in zip(self.families, points, self.degrees.T):
-            values[degrees > 0] *= one.values(theta, self.order)[degrees[degrees > 0]]
+            involved = degrees > 0
+            values[involved] *= one.values(theta, self.order)[degrees[involved]]
         return values
+
+    @functools.cached_property
+    def tree(self) -> list[Array]:
+        """For each input, children[node, degree], which is −1 outside the basis.
+
+        A node stands for the degrees in the inputs so far, and bears the number of the first term that has them.
+        """
+        levels = []
+        nodes = np.zeros(len(self), int)
+        for degrees in self.degrees.T:
+            children = np.full((len(self), self.order + 1), -1)
+            for term in reversed(range(len(self))):
+                children[nodes[term], degrees[term]] = term
+            nodes = children[nodes, degrees]
+            levels.append(children)
+        return levels
 
     def grid(self, counts: list[int]) -> Design:
         """The tensor product of Gauss rules."""
         nodes, weights = zip(*(one.gauss(count) for one, count in zip(self.families, counts)))
         points = np.array([axis.ravel() for axis in np.meshgrid(*nodes, indexing="ij")])
-        return Design("Gauss grid", points, (self.at(points) * functools.reduce(np.kron, weights)).T)
+        products = functools.reduce(np.multiply.outer, weights).ravel()
+        return Design("Gauss grid", points, projector=(self.at(points) * products).T)
 
     def regression(self, count: int) -> Design:
         """Least squares on Gauss nodes drawn in proportion to Σ Ψ², which keeps it well conditioned.
@@ -85,7 +104,7 @@ class Basis:
         The weighting is that of Cohen and Migliorati (2017).
         """
         terms = np.arange(count) * len(self) // count
-        uniforms = unit_points(len(self.families), count, "sobol", np.random.default_rng(0))
+        uniforms = fixed_points(len(self.families), count)
         points = np.empty_like(uniforms)
         for d, one in enumerate(self.families):
             nodes, weights = one.gauss(self.order + 1)

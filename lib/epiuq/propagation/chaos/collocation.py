@@ -6,7 +6,7 @@ from numpy.typing import ArrayLike
 from epiuq.checks import InputError, as_times, keeps_warnings
 from epiuq.model.core import Model
 from epiuq.propagation.chaos.basis import basis_for, checked
-from epiuq.propagation.chaos.expansion import ChaosForecast, solve_at
+from epiuq.propagation.chaos.expansion import ChaosForecast, Problem
 from epiuq.random_inputs import Random
 
 
@@ -49,7 +49,8 @@ def collocation(model: Model, times: ArrayLike, random: Random, order: int = 3) 
     basis = basis_for(*checked(model, random, order))
     times = as_times(times)
     design = basis.design
-    values = solve_at(model, times, basis, design.points)
+    problem = Problem(model, basis)
+    values = problem.solve(times, design.points)
     if (failed := ~np.isfinite(values[:, : len(model.states)]).all(axis=(0, 1))).any():
         example = zip(basis.random.names, design.points.T[failed][0])
         where = ", ".join(f"{name} = {value:.4g}" for name, value in example)
@@ -58,4 +59,4 @@ def collocation(model: Model, times: ArrayLike, random: Random, order: int = 3) 
             f"narrow the distributions, or use monte_carlo, which counts such paths"
         )
     with np.errstate(all="ignore"):
-        return ChaosForecast(f"Collocation ({design.name})", model, times, basis, values @ design.projector)
+        return ChaosForecast(f"Collocation ({design.name})", problem, times, values @ design.projector)

@@ -1,6 +1,7 @@
 """The result of a chaos method: its moments, Sobol indices and truncation error."""
 
 import functools
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,12 +10,14 @@ import xarray as xr
 
 from epiuq.checks import Array, InputError, check_choice, check_memory, listed, warn
 from epiuq.compiled.formula import Formula
-from epiuq.compiled.ode import dynamics
+from epiuq.compiled.ode import Dynamics, dynamics
 from epiuq.compiled.program import Program
+from epiuq.distributions import fixed_points
 from epiuq.model.core import Model
 from epiuq.propagation.chaos.basis import Basis
 from epiuq.propagation.deterministic import warn_of_negative_states
 from epiuq.results.forecast import Forecast
+from epiuq.results.labels import over
 
 RTOL = 1e-9
 CHECK_POINTS = 256
@@ -22,27 +25,38 @@ QUANTILE_POINTS = 2**14
 TOLERATED_ERROR = 0.1  # of the standard deviation, which is 1% of the variance
 
 
-def inputs_at(model: Model, basis: Basis, points: Array) -> Array:
-    return model.input_values(dict(zip(basis.random.names, points)))
-
-
-def solve_at(model: Model, times: Array, basis: Basis, points: Array) -> Array:
-    """True solutions, shaped (time, variable, point)."""
-    size = 24 * len(times) * len(model.variables) * points.shape[1]
-    check_memory(size, "this expansion", "ask for fewer times")
-    return dynamics(model.system(basis.random.names)).solve(times, inputs_at(model, basis, points), RTOL)
-
-
 def sobol_points(basis: Basis, count: int) -> Array:
-    return basis.random.draw(count, "sobol", np.random.default_rng(0))
+    return basis.random.at(fixed_points(basis.random.dimension, count), np.random.default_rng(0))
 
 
-def _resolution(model: Model, times: Array, basis: Basis, mean: Array) -> Array:
+@dataclass(frozen=True)
+class Problem:
+    """A model whose inputs in `basis` are random."""
+
+    model: Model
+    basis: Basis
+
+    @functools.cached_property
+    def solver(self) -> Dynamics:
+        return dynamics(self.model.system(self.basis.random.names))
+
+    def inputs(self, points: Array) -> Array:
+        """All the model's inputs, for the random ones in points[input, point]."""
+        return self.model.input_values(dict(zip(self.basis.random.names, points)))
+
+    def solve(self, times: Array, points: Array) -> Array:
+        """True solutions, shaped (time, variable, point)."""
+        size = 24 * len(times) * len(self.model.variables) * points.shape[1]
+        check_memory(size, "this expansion", "ask for fewer times")
+        return self.solver.solve(times, self.inputs(points), RTOL)
+
+
+def _resolution(problem: Problem, times: Array, mean: Array) -> Array:
     """What each variable cannot be told from a constant by. An output inherits its terms' errors."""
-    solver = dynamics(model.system(basis.random.names))
+    solver = problem.solver
     resolution = 10 * RTOL * np.abs(mean)
-    if model.outputs:
-        inputs = inputs_at(model, basis, basis.design.points.mean(axis=1, keepdims=True))
+    if solver.outputs.size:
+        inputs = problem.inputs(problem.basis.design.points.mean(axis=1, keepdims=True))
         program = Program()
         rows = program.rows("state", solver.size), program.rows("input", len(inputs))
         gross = Formula(program, solver.outputs.gross(program.apply("scalar", detail=0), *rows))
@@ -68,13 +82,14 @@ class ChaosForecast(Forecast):
     True
     """
 
-    def __init__(self, method: str, model: Model, times: Array, basis: Basis, coefficients: Array) -> None:
-        self._basis = basis
+    def __init__(self, method: str, problem: Problem, times: Array, coefficients: Array) -> None:
+        model = problem.model
+        self._basis = basis = problem.basis
         self._coefficients = coefficients  # shaped (time, variable, term)
         self.inputs = basis.random.names
         mean = coefficients[..., 0]
         std = np.hypot.reduce(coefficients[..., 1:], axis=2, initial=0)  # squares would underflow in a trough
-        self._resolution = _resolution(model, times, basis, mean)
+        self._resolution = _resolution(problem, times, mean)
         constant = std <= self._resolution
         coefficients[constant, 1:] = std[constant] = 0
         title = f"{method}, order {basis.order}, {len(basis)} terms"
@@ -84,14 +99,14 @@ class ChaosForecast(Forecast):
                 "the model's noise is left out; use monte_carlo to include it, or pass model.without_noise()"
             )
         with np.errstate(all="ignore"):
-            self._check(model)
+            self._check(problem)
 
-    def _check(self, model: Model) -> None:
+    def _check(self, problem: Problem) -> None:
         points = sobol_points(self._basis, CHECK_POINTS)
-        exact = solve_at(model, self.times, self._basis, points)
+        exact = problem.solve(self.times, points)
         error = np.sqrt(((self._coefficients @ self._basis.at(points) - exact) ** 2).mean(axis=2))
         self._error = error
-        warn_of_negative_states(model, self.times, exact)
+        warn_of_negative_states(problem.model, self.times, exact)
         # While a variable has hardly begun to vary, a small error is no failure.
         spread = exact.std(axis=2)
         spread = np.fmax(spread, 0.05 * np.fmax.reduce(spread, axis=0)) + 1000 * self._resolution
@@ -137,9 +152,8 @@ class ChaosForecast(Forecast):
         return self._basis.at(sobol_points(self._basis, QUANTILE_POINTS))
 
     def _quantiles(self, q: Array) -> Array:
-        return np.stack(
-            [np.quantile(at @ self._sampled_basis, q, axis=1) for at in self._coefficients], axis=1
-        )
+        by_time = [np.quantile(now @ self._sampled_basis, q, axis=1) for now in self._coefficients]
+        return np.stack(by_time, axis=1)
 
     def sobol(self, kind: str = "first") -> xr.Dataset:
         """Return the shares of the variance that each input causes.
@@ -183,7 +197,7 @@ class ChaosForecast(Forecast):
             members = involved & (involved.sum(axis=1, keepdims=True) == 1) if kind == "first" else involved
         with np.errstate(all="ignore"):
             shares = (self._coefficients / self._std[..., None]) ** 2 @ members
-        return self._label(np.moveaxis(shares, 2, 0), input=names).transpose("time", ...)
+        return over(shares.swapaxes(1, 2), self.variables, time=self.times, input=names)
 
     def plot_sobol(self, variable: str, ax: Any = None, *, kind: str = "first") -> Any:
         """Draw one variable's Sobol indices over time.

@@ -16,6 +16,11 @@ Recurrence = tuple[tuple[Any, Any], ...]
 _MAX_VALUES = 2_000_000  # of a discrete distribution
 
 
+class Rule(NamedTuple):
+    nodes: Array
+    weights: Array
+
+
 @dataclass(frozen=True)
 class Family:
     """For an input θ = loc + scale ξ: monic π_{k+1} = (ξ − a_k) π_k − b_k π_{k−1}, with b_0 = 1.
@@ -28,34 +33,45 @@ class Family:
     scale: float
     recurrence: Recurrence
 
-    @functools.cached_property
-    def _jacobi_matrix(self) -> tuple[Array, Array]:
-        a, b = np.array(self.recurrence, float).T
-        return a, np.sqrt(b)
-
     @property
     def mean_and_std(self) -> tuple[float, float]:
-        a, root_b = self._jacobi_matrix
+        a, root_b = _jacobi_matrix(self.recurrence)
         return float(self.loc + self.scale * a[0]), float(self.scale * root_b[1])
 
     def values(self, theta: Array, degree: int) -> Array:
         """The orthonormal polynomials up to `degree`, shaped (degree, point)."""
-        return self._standard_values((theta - self.loc) / self.scale, degree)
+        return _standard_values(self.recurrence, (theta - self.loc) / self.scale, degree)
 
-    def _standard_values(self, xi: Array, degree: int) -> Array:
-        a, root_b = self._jacobi_matrix
-        rows = [np.zeros_like(xi), np.ones_like(xi)]
-        for k in range(min(degree, len(a) - 1)):
-            rows.append(((xi - a[k]) * rows[-1] - root_b[k] * rows[-2]) / root_b[k + 1])
-        return np.array(rows[1:] + rows[:1] * (degree + 1 - len(a)))
+    def gauss(self, count: int) -> Rule:
+        """Exact to degree 2 count − 1."""
+        standard = _standard_rule(self.recurrence, count)
+        return Rule(self.loc + self.scale * standard.nodes, standard.weights)
 
-    def gauss(self, count: int) -> tuple[Array, Array]:
-        """Nodes and weights exact to degree 2 count − 1. Christoffel's formula keeps tiny weights accurate."""
-        a, root_b = self._jacobi_matrix
-        nodes = linalg.eigvalsh_tridiagonal(a[:count], root_b[1:count])
-        with np.errstate(over="ignore"):
-            weights = 1 / (self._standard_values(nodes, count - 1) ** 2).sum(axis=0)
-        return self.loc + self.scale * nodes, weights
+
+@functools.lru_cache(maxsize=256)
+def _jacobi_matrix(recurrence: Recurrence) -> tuple[Array, Array]:
+    """Its diagonal a_k, and the √b_k beside that."""
+    a, b = np.array(recurrence, float).T
+    return a, np.sqrt(b)
+
+
+def _standard_values(recurrence: Recurrence, xi: Array, degree: int) -> Array:
+    a, root_b = _jacobi_matrix(recurrence)
+    values = np.zeros((degree + 1, len(xi)))
+    values[0] = 1
+    for k in range(min(degree, len(a) - 1)):
+        before = values[k - 1] if k else 0
+        values[k + 1] = ((xi - a[k]) * values[k] - root_b[k] * before) / root_b[k + 1]
+    return values
+
+
+@functools.lru_cache(maxsize=256)
+def _standard_rule(recurrence: Recurrence, count: int) -> Rule:
+    """Christoffel's formula keeps tiny weights accurate."""
+    a, root_b = _jacobi_matrix(recurrence)
+    nodes = linalg.eigvalsh_tridiagonal(a[:count], root_b[1:count])
+    with np.errstate(over="ignore"):
+        return Rule(nodes, weights=1 / (_standard_values(recurrence, nodes, count - 1) ** 2).sum(axis=0))
 
 
 def _jacobi(p: Any, q: Any, k: int) -> tuple[Any, Any]:
@@ -108,7 +124,13 @@ def _on_quantiles(distribution: Distribution) -> _Measure:
     first = broken[broken < middle].max(initial=-1) + 1
     kept = slice(first, broken[broken >= middle].min(initial=len(u)) + 1)
     root_weights = np.sqrt(np.cosh(u[kept])) * np.exp(-(scores[kept] ** 2) / 4)
-    return _Measure(float(median), float(upper - lower), xi[kept], root_weights, rim=np.r_[:10, -10:0])
+    return _Measure(
+        loc=float(median),
+        scale=float(upper - lower),
+        xi=xi[kept],
+        root_weights=root_weights,
+        rim=np.r_[:10, -10:0],
+    )
 
 
 def _on_values(distribution: Distribution, name: str) -> _Measure:

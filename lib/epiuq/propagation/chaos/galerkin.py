@@ -3,42 +3,47 @@
 import functools
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import sympy as sp
 from numpy.typing import ArrayLike
 from scipy import sparse
 
 from epiuq.checks import Array, InputError, as_times, check_memory, keeps_warnings
 from epiuq.compiled.formula import formula
-from epiuq.compiled.large import LargeSystem, Rate
-from epiuq.compiled.ode import dynamics
+from epiuq.compiled.large import LargeSystem, Rate, scouting_times
 from epiuq.compiled.stops import all_stops
 from epiuq.compiled.windows import sum_windows, window_grid
 from epiuq.model.core import Model
-from epiuq.model.polynomial import Powers, polynomial_drift
+from epiuq.model.polynomial import Powers, factors_of, polynomial_drift
 from epiuq.model.system import System
 from epiuq.propagation.chaos.basis import MAX_DESIGN, Basis, Design, basis_for, checked
-from epiuq.propagation.chaos.expansion import RTOL, ChaosForecast, inputs_at, solve_at
+from epiuq.propagation.chaos.expansion import RTOL, ChaosForecast, Problem
 from epiuq.propagation.chaos.products import TooManyProducts, join, nodes_needed, product_table
 from epiuq.random_inputs import Random
 
 _SMALL_GRID = 1000
-_SCOUTING_TIMES = 129
+
+
+class Monomial(NamedTuple):
+    states: tuple[int, ...]  # those that it multiplies
+    powers: Powers  # of each random input
 
 
 @dataclass(frozen=True)
 class Terms:
-    """drift = weights × monomials. A monomial is the states that it multiplies, and each input's power."""
+    """drift = weights × monomials."""
 
-    monomials: tuple[tuple[tuple[int, ...], Powers], ...]
+    monomials: tuple[Monomial, ...]
     weights: sp.ImmutableMatrix
 
     def nodes(self, order: int) -> list[int]:
         """For each input, the length of the Gauss rule that projects every term exactly."""
-        needs = [
-            [nodes_needed(order, a, len(states) + 1) for a in powers] for states, powers in self.monomials
-        ]
+        needs = []
+        for states, powers in self.monomials:
+            needs.append([nodes_needed(order, power, factors=len(states) + 1) for power in powers])
         return np.max(needs, axis=0).tolist()
 
 
@@ -47,10 +52,9 @@ def _terms(system: System, symbols: tuple[sp.Symbol, ...]) -> Terms:
     drift = polynomial_drift(system.drift, system.states, symbols, "use collocation, which takes any model")
     size = len(system.states)
     found = sorted({(0,) * (size + len(symbols))}.union(*drift))
-    monomials = tuple(
-        (tuple(np.repeat(range(size), powers[:size]).tolist()), powers[size:]) for powers in found
-    )
-    return Terms(monomials, sp.ImmutableMatrix([[rate.get(powers, 0) for powers in found] for rate in drift]))
+    monomials = tuple(Monomial(states=factors_of(powers[:size]), powers=powers[size:]) for powers in found)
+    weights = sp.ImmutableMatrix([[rate.get(powers, 0) for powers in found] for rate in drift])
+    return Terms(monomials, weights)
 
 
 def prepare(model: Model, random: Random, order: int) -> tuple[Terms, Basis]:
@@ -60,79 +64,110 @@ def prepare(model: Model, random: Random, order: int) -> tuple[Terms, Basis]:
     return terms, basis_for(inputs, order, dict(zip(inputs.names, terms.nodes(order))))
 
 
-def by_tensors(model: Model, terms: Terms, basis: Basis) -> Rate:
+class _Tensor(NamedTuple):
+    """E[θ^a Ψ_i ⋯ Ψ_j Ψ_l] as a sparse matrix, with a row for each l and a column for each i, …, j in use."""
+
+    matrix: sparse.coo_array
+    factors: Array  # each column's i, …, j, shaped (factor, column)
+
+
+def _tensor(basis: Basis, tables: list[Array]) -> _Tensor:
+    products = join(basis, tables)
+    rows = products.indices[0]
+    place_values = len(basis) ** np.arange(len(products.indices) - 1)
+    columns, keys = pd.factorize(place_values @ products.indices[1:])
+    matrix = sparse.coo_array((products.values, (rows, columns)), (len(basis), len(keys)))
+    return _Tensor(matrix, factors=keys // place_values[:, None] % len(basis))
+
+
+def by_tensors(problem: Problem, terms: Terms) -> Rate:
     """x_l' = Σ weights E[θ^a Ψ_i ⋯ Ψ_j Ψ_l] x_i ⋯ x_j, as one sparse matrix on products of coefficients."""
+    basis = problem.basis
     size = len(basis)
+    padded = np.ones(size * problem.solver.size + 1)  # the coefficients, and a 1 for the missing factors
     width = max(1, *(len(states) for states, _ in terms.monomials))
-    table = functools.cache(lambda d, *shape: product_table(basis.families[d], basis.order, *shape))
-    tensor = functools.cache(lambda powers, n: join(basis, [table(d, a, n) for d, a in enumerate(powers)]))
+    table = functools.cache(product_table)
+
+    @functools.cache
+    def tensor(powers: Powers, factors: int) -> _Tensor:
+        return _tensor(basis, [table(one, basis.order, a, factors) for one, a in zip(basis.families, powers)])
+
     blocks = []
     factors = []
     for states, powers in terms.monomials:
-        indices, values = tensor(powers, len(states) + 1)
-        keys = indices[:, 1:] @ size ** np.arange(len(states))
-        _, first, columns = np.unique(keys, return_index=True, return_inverse=True)
-        blocks.append(sparse.csr_array((values, (indices[:, 0], columns)), (size, len(first))))
-        # Index -1 reads the 1 that follows the coefficients.
-        factors.append(np.full((width, len(first)), -1))
-        factors[-1][: len(states)] = (indices[first, 1:] + size * np.array(states, int)).T
+        own = tensor(powers, len(states) + 1)
+        places = np.full((width, own.matrix.shape[1]), len(padded) - 1)
+        places[: len(states)] = own.factors + size * np.array(states, int)[:, None]
+        blocks.append(own.matrix)
+        factors.append(places)
     matrix = sparse.block_diag(blocks, "csr")
     picks = np.concatenate(factors, axis=1)
-    system = model.system(basis.random.names)
-    fixed = model.input_values()[:, 0]
+    system = problem.solver.system
+    fixed = problem.model.input_values()[:, 0]
     weights = formula(tuple(terms.weights), (), system.inputs)
     weights_at = functools.lru_cache(1)(lambda t: weights(t, (), fixed).reshape(terms.weights.shape))
-    timed = system.depends_on_time
+    is_timed = system.depends_on_time
 
     def rate(t: float, x: Array) -> Array:
-        monomials = matrix @ np.append(x, 1.0).take(picks).prod(axis=0)
-        return (weights_at(t * timed) @ monomials.reshape(-1, size)).ravel()
+        padded[:-1] = x
+        monomials = matrix @ functools.reduce(np.multiply, padded.take(picks, mode="clip"))
+        return (weights_at(t if is_timed else 0) @ monomials.reshape(-1, size)).ravel()
 
     return rate
 
 
-def by_quadrature(model: Model, basis: Basis, design: Design) -> Rate:
+def by_quadrature(problem: Problem, design: Design) -> Rate:
     """The same projection on a Gauss grid that is exact for it, which suits few inputs at high order."""
-    drift = dynamics(model.system(basis.random.names)).drift
-    values = basis.at(design.points)
-    inputs = inputs_at(model, basis, design.points)
-    return lambda t, x: (drift(t, x.reshape(-1, len(basis)) @ values, inputs) @ design.projector).ravel()
+    drift = problem.solver.drift
+    values = problem.basis.at(design.points)
+    inputs = problem.inputs(design.points)
+    return lambda t, x: (drift(t, x.reshape(-1, len(values)) @ values, inputs) @ design.projector).ravel()
 
 
-def _rate(model: Model, terms: Terms, basis: Basis) -> Rate:
+def _rate(problem: Problem, terms: Terms) -> Rate:
+    basis = problem.basis
     if basis.random.dependent:
-        return by_quadrature(model, basis, basis.design)
+        return by_quadrature(problem, basis.design)
     nodes = terms.nodes(basis.order)
     if math.prod(nodes) > _SMALL_GRID:
         try:
-            return by_tensors(model, terms, basis)
+            return by_tensors(problem, terms)
         except TooManyProducts:
             if math.prod(nodes) * len(basis) > MAX_DESIGN / 4:
                 raise
-    return by_quadrature(model, basis, basis.grid(nodes))
+    return by_quadrature(problem, basis.grid(nodes))
 
 
-def _coefficients(model: Model, times: Array, terms: Terms, basis: Basis) -> Array:
+def _coefficients(problem: Problem, times: Array, terms: Terms) -> Array:
     """Of the states and counts, shaped (time, state, term)."""
-    solver = dynamics(model.system(basis.random.names))
-    design = basis.design
-    start = solver.start(inputs_at(model, basis, design.points)) @ design.projector
+    solver = problem.solver
+    design = problem.basis.design
+    size = len(problem.basis)
+    start = solver.start(problem.inputs(design.points)) @ design.projector
     centre = design.points @ design.projector[:, :1]
-    scouted = np.union1d(times, np.linspace(0, times[-1], _SCOUTING_TIMES))
-    central = np.abs(solve_at(model, scouted, basis, centre))[:, : solver.size, 0]
+    scouted = scouting_times(times)
+    central = np.abs(problem.solve(scouted, centre))[:, : solver.size, 0]
     sizes = np.fmax(np.fmax.reduce(central, axis=0), np.abs(start).max(axis=1))
     system = LargeSystem(
-        rate=_rate(model, terms, basis),
+        rate=_rate(problem, terms),
         start=start.ravel(),
-        stops=all_stops(solver, inputs_at(model, basis, centre)[:, 0], times[-1]),
-        sizes=np.repeat(np.where(sizes > 0, sizes, sizes.max() or 1), len(basis)),
-        leading=np.arange(solver.size) * len(basis),
+        stops=all_stops(solver, problem.inputs(centre)[:, 0], times[-1]),
+        sizes=np.repeat(np.where(sizes > 0, sizes, sizes.max() or 1), size),
+        leading=np.arange(solver.size) * size,
         scout=central,
-        counts=np.flatnonzero(np.repeat(solver.counts, len(basis))),
+        counts=np.flatnonzero(np.repeat(solver.counts, size)),
     )
     grid = window_grid(times, solver.windows)
     pieces = system.solve(grid, RTOL / 10).reshape(len(grid), *start.shape)
     return sum_windows(pieces, grid, times, solver.windows)
+
+
+def _projected_outputs(problem: Problem, times: Array, coefficients: Array) -> Array:
+    design = problem.basis.design
+    values = problem.basis.at(design.points)
+    inputs = problem.inputs(design.points)
+    outputs = problem.solver.outputs
+    return np.array([outputs(t, x @ values, inputs) @ design.projector for t, x in zip(times, coefficients)])
 
 
 @keeps_warnings
@@ -179,18 +214,14 @@ def galerkin(model: Model, times: ArrayLike, random: Random, order: int = 3) -> 
     times = as_times(times)
     terms, basis = prepare(model, random, order)
     check_memory(32 * len(times) * len(model.variables) * len(basis), "this expansion", "ask for fewer times")
+    problem = Problem(model, basis)
     with np.errstate(all="ignore"):
-        solved = _coefficients(model, times, terms, basis)
+        solved = _coefficients(problem, times, terms)
         if (lost := ~np.isfinite(solved).all(axis=(1, 2))).any():
             raise InputError(
                 f"the Galerkin system blows up or becomes NaN by t = {times[lost][0]:g}; "
                 f"narrow the distributions, or use collocation or monte_carlo"
             )
         if model.outputs:
-            outputs = dynamics(model.system(basis.random.names)).outputs
-            design = basis.design
-            values = basis.at(design.points)
-            inputs = inputs_at(model, basis, design.points)
-            projected = [outputs(t, x @ values, inputs) @ design.projector for t, x in zip(times, solved)]
-            solved = np.concatenate([solved, projected], axis=1)
-        return ChaosForecast("Galerkin chaos", model, times, basis, solved)
+            solved = np.concatenate([solved, _projected_outputs(problem, times, solved)], axis=1)
+        return ChaosForecast("Galerkin chaos", problem, times, solved)

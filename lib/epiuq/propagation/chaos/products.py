@@ -1,6 +1,8 @@
 """The sparse tensors E[θ^a Ψ_i ⋯ Ψ_l], assembled from one small table for each input."""
 
+import functools
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,6 +11,7 @@ from epiuq.propagation.chaos.basis import Basis
 from epiuq.propagation.chaos.families import Family
 
 MAX_ENTRIES = 5_000_000
+_PAIRS_AT_ONCE = 2**20
 
 
 class TooManyProducts(InputError):
@@ -38,28 +41,37 @@ def product_table(one: Family, order: int, power: int, factors: int) -> Array:
     return np.where(np.abs(table) > 1e-13 * size, table, 0.0)
 
 
-def join(basis: Basis, tables: Sequence[Array], limit: int = MAX_ENTRIES) -> tuple[Array, Array]:
-    """Indices shaped (entry, factor), and values, of the nonzero products of the inputs' tables.
+class Products(NamedTuple):
+    """The entries of a tensor that are not zero."""
+
+    indices: Array  # (factor, entry)
+    values: Array
+
+
+def _extended(products: Products, table: Array, children: Array, limit: int) -> Products:
+    """Each product times each of the table's entries that keeps all its factors within the basis."""
+    degrees = np.array(np.nonzero(table))
+    entries = table[table != 0]
+    allowed = [children[:, own] >= 0 for own in degrees]
+    batch = max(1, _PAIRS_AT_ONCE // len(entries))
+    pairs = []
+    for first in range(0, len(products.values), batch):
+        fits = [own[nodes] for own, nodes in zip(allowed, products.indices[:, first : first + batch])]
+        pairs.append(np.flatnonzero(functools.reduce(np.logical_and, fits)) + first * len(entries))
+        if sum(map(len, pairs)) > limit:
+            raise TooManyProducts(limit)
+    old, new = np.divmod(np.concatenate(pairs), len(entries))
+    branches = products.indices.take(old, axis=1) * children.shape[1] + degrees.take(new, axis=1)
+    return Products(children.take(branches), products.values[old] * entries[new])
+
+
+def join(basis: Basis, tables: Sequence[Array], limit: int = MAX_ENTRIES) -> Products:
+    """The products of the inputs' tables.
 
     Each factor walks down the tree of the basis' degrees an input at a time, and a branch that leaves
     the basis ends there, so the dense tensor is never formed.
     """
-    places = np.zeros((1, tables[0].ndim), int)
-    values = np.ones(1)
-    prefixes = np.zeros(len(basis), int)
-    for table, degrees in zip(tables, basis.degrees.T):
-        child = np.full((len(basis), basis.order + 1), -1)
-        parents = prefixes
-        _, prefixes = np.unique(parents * (basis.order + 1) + degrees, return_inverse=True)
-        child[parents, degrees] = prefixes
-        entries = np.argwhere(table)
-        parts = []
-        batch = max(1, 2**20 // len(entries))
-        for first in range(0, len(places), batch):
-            reached = child[places[first : first + batch, None], entries]
-            old, new = np.nonzero((reached >= 0).all(axis=2))
-            parts.append((reached[old, new], values[first + old] * table[*entries[new].T]))
-            if sum(len(part) for part, _ in parts) > limit:
-                raise TooManyProducts(limit)
-        places, values = (np.concatenate(column) for column in zip(*parts))
-    return np.argsort(prefixes)[places], values
+    products = Products(indices=np.zeros((tables[0].ndim, 1), int), values=np.ones(1))
+    for table, children in zip(tables, basis.tree):
+        products = _extended(products, table, children, limit)
+    return products

@@ -112,7 +112,7 @@ def _explicit(model: Model, terms: Terms, basis: Basis) -> list[sp.Eq]:
     parts: dict[tuple[int, int], list[sp.Expr]] = {}
     for (states, powers), weights in zip(terms.monomials, terms.weights.T.tolist()):
         tables = [product_table(one, basis.order, a, len(states) + 1) for one, a in zip(generic, powers)]
-        for indices in join(basis, tables, MAX_SHOWN_PRODUCTS)[0].tolist():
+        for indices in join(basis, tables, MAX_SHOWN_PRODUCTS).indices.T.tolist():
             degrees = np.sort(basis.degrees[indices], axis=0).T.tolist()
             expected = sp.Mul(*(along(d, a, tuple(degrees[d])) for d, a in enumerate(powers)))
             product = expected * sp.Mul(*(x[state][i] for state, i in zip(states, indices[1:])))

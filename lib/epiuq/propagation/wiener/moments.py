@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from epiuq.checks import Array, InputError, as_times, check_memory, keeps_warnings, listed, warn
 from epiuq.compiled.formula import formula
-from epiuq.compiled.large import LargeSystem
+from epiuq.compiled.large import LargeSystem, scouting_times
 from epiuq.compiled.ode import dynamics
 from epiuq.compiled.stops import all_stops
 from epiuq.model.core import Model, is_counted
@@ -24,7 +24,6 @@ from epiuq.results.forecast import Forecast
 from epiuq.results.labels import labelled
 
 _MOMENTS = ["mean", "variance"]
-_SCOUTING_TIMES = 65
 _ORDER_ERROR = 0.01  # of the standard deviation; a larger error from too low an order gets a warning
 _NEARLY_LINEAR = 0.05  # the most that an output's curvature may add to its variance
 
@@ -215,7 +214,7 @@ def whep(
     """
     order, corrections = checked(model, order, corrections, about)
     times = as_times(times)
-    grid = np.union1d(times, np.linspace(0, times[-1], _SCOUTING_TIMES))
+    grid = scouting_times(times)
     wanted = np.searchsorted(grid, times)
     outputs = [name for name in model.outputs if not is_counted(model, name)]
     if model.counts:
