@@ -12,8 +12,19 @@ from typing import Any
 
 from epiuq import __version__
 
-_CHOOSING = ("region", "sex", "measure", "where", "exclude")
-_READING = (*_CHOOSING, "classes", "value", "unit", "includes_obesity", "sheet", "decimal")
+_READING = (
+    "region",
+    "sex",
+    "measure",
+    "where",
+    "exclude",
+    "classes",
+    "value",
+    "unit",
+    "includes_obesity",
+    "sheet",
+    "decimal",
+)
 
 
 def _value(text: str) -> Any:
@@ -44,17 +55,17 @@ def _reproduce(arguments: argparse.Namespace) -> int:
 
 def _forecast(arguments: argparse.Namespace) -> int:
     from epiuq.compendium.survey.study import read_focus
+    from epiuq.tables.download import Download, Request
 
     options = _reading(arguments)
-    region = options.pop("region", None)
     # Reading here first turns a bad file away before a kernel starts.
-    read_focus(arguments.files, region, options)
+    read_focus(Download(arguments.files, Request(**options)))
 
     from epiuq.compendium.report import write_report
 
     parameters = {name: getattr(arguments, name) for name in ("until", "holdout", "start", "seed")}
     parameters["file"] = [str(path.absolute()) for path in arguments.files]
-    parameters |= {"region": region, "options": options, "pool": not arguments.no_pool}
+    parameters |= {"region": options.pop("region", None), "options": options, "pool": not arguments.no_pool}
     if arguments.scenario:
         parameters["scenarios"] = [[rate, _value(percent)] for rate, percent in arguments.scenario]
     write_report(parameters, arguments.out)
@@ -124,17 +135,14 @@ def _parser() -> argparse.ArgumentParser:
         added.set_defaults(run=run)
         return added
 
-    add = command(
-        "reproduce", _reproduce, "run notebooks; write them, their figures and claims.csv"
-    ).add_argument
+    reproduce = command("reproduce", _reproduce, "run notebooks; write them, their figures and claims.csv")
+    add = reproduce.add_argument
     add("notebooks", nargs="*", metavar="NOTEBOOK", help="number, name or path (default: all)")
     add("--out", type=Path, required=True, metavar="DIR", help="folder for the results")
     add("--jobs", type=int, default=1, metavar="N", help="notebooks to run side by side")
     add("-p", "--parameter", nargs=2, action="append", default=[], metavar=("NAME", "VALUE"))
 
-    forecast = command(
-        "forecast", _forecast, "forecast a survey's series; write report.html and forecast.csv"
-    )
+    forecast = command("forecast", _forecast, "forecast a survey; write report.html and forecast.csv")
     add = forecast.add_argument
     add("--out", type=Path, required=True, metavar="DIR", help="folder for the report")
     add("--until", type=int, default=2040, metavar="YEAR", help="last year to forecast (default: 2040)")
@@ -159,8 +167,8 @@ def _say(message: object, *_: Any, **__: Any) -> None:
     """Print with the library's argument names, such as `includes_obesity`, spelled as flags."""
     flags = "|".join([*_READING, "holdout", "until", "by"])
     text = re.sub(f"`({flags})`", lambda name: "--" + name[1].replace("_", "-"), str(message))
-    text = text.replace(', as in {"overweight": label, "obese": label}', " OVERWEIGHT OBESE")
-    print(f"epiuq: {'warning: ' * isinstance(message, Warning)}{text}", file=sys.stderr)
+    prefix = "epiuq: warning:" if isinstance(message, Warning) else "epiuq:"
+    print(prefix, text, file=sys.stderr)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -1,4 +1,5 @@
-"""Reading tables as people have them, in steps: `sheets`, `header`, `records`, `meaning` and `choice`.
+"""Reading tables as people have them, in steps. Each leaves a note for whatever it sets aside.
 
-Each step leaves a note for whatever it sets aside.
+Every file goes through `sheets` and `header` to a `grid`. A time series then goes through `time_columns`,
+`times` and `table`, and a survey through `layout`, `records`, `choice`, `units` and `shares`.
 """

@@ -25,7 +25,9 @@ _FORMS = {
     ",": re.compile(r"[-+]?(?:\d*|[1-9]\d{0,2}(?:\.\d{3})+)(?:,\d*)?(?:e[-+]?\d+)?", re.I),
 }
 _YEAR = re.compile(
-    r"(?<![\d.,])((?:18|19|20|21)\d\d)(?!\d|[.,]\d*[1-9](?![\d./-]))|(?<=\d\.)((?:19|20)\d\d)$"
+    r"""(?<![\d.,]) (?:18|19|20|21)\d\d (?! \d | [.,]\d*[1-9](?![\d./-]) )  # not a part of another number
+      | (?<=\d\.) (?:19|20)\d\d $                                        # or the end of 1.2.2020""",
+    re.X,
 )
 _SPREADSHEET_ERROR = re.compile(
     r"#(N/A|N/D|DIV/0!|REF!|VALUE!|NAME\?|NUM!|NULL!|SPILL!|CALC!|¡\w+/?\d?!|¿\w+\?)"
@@ -93,12 +95,12 @@ def year_of(cell: Cell) -> int | None:
     """The first year of 2011, 2011-12, a date, "2023 (provisional)" or "2017–March 2020"."""
     if isinstance(cell, float):
         return int(cell) if cell.is_integer() and 1800 <= cell < 2200 else None
-    text = re.sub(r"^([12])[.,\s](\d{3})$", r"\1\2", cell.lstrip("'"))
-    text = re.sub(r"^(\d{4})[01]\d[0-3]\d$", r"\1", text)
+    text = re.sub(r"^([12])[.,\s](\d{3})$", r"\1\2", cell.lstrip("'"))  # 2,011
+    text = re.sub(r"^(\d{4})[01]\d[0-3]\d$", r"\1", text)  # 20110301
     match = _YEAR.search(text) if len(text) <= _LONGEST_PERIOD else None
     if not match or re.match(r"\D+:\s", text) or "%" in text:  # "Source: INE 2023" is a note
         return None
-    return int(match[1] or match[2])
+    return int(match[0])
 
 
 @functools.lru_cache(maxsize=2**12)

@@ -1,21 +1,13 @@
-"""The last step: from all the records of a file to those of one series."""
+"""From all the records of a file to those of one series."""
 
 from collections.abc import Iterable, Mapping
 
 import pandas as pd
 
 from epiuq.checks import InputError, check_choice, listed, quoted, suggestion
-from epiuq.tables.grid import each
-from epiuq.tables.meaning import (
-    EVERYONE,
-    OBESE,
-    OVERWEIGHT,
-    is_total,
-    names_a_sex,
-    qualifiers,
-    recipes,
-    sex_of,
-)
+from epiuq.tables.bands import EVERYONE, OBESE, OVERWEIGHT, recipes
+from epiuq.tables.grid import each, on_lines
+from epiuq.tables.meaning import is_total, names_a_sex, qualifiers, sex_of
 from epiuq.tables.records import GROUP
 from epiuq.tables.vocabulary import fold, is_called, mentions
 
@@ -26,9 +18,8 @@ _SLOT = ["year", "weight", "statistic"]  # one series has one number in each
 class Ambiguous(InputError):
     """The file holds several series, and `argument` would pick one of the `choices`."""
 
-    def __init__(self, what: str, argument: str, choices: Iterable[str], column: str = "") -> None:
+    def __init__(self, what: str, argument: str, choices: Iterable[str]) -> None:
         self.argument = argument
-        self.column = column
         self.choices = sorted(set(choices))
         super().__init__(
             f"it has several {what}; choose with `{argument}`: {listed(map(quoted, self.choices), 250)}"
@@ -68,27 +59,26 @@ class Choice:
 
     def keep(self, column: str, wanted: list[str], reason: str) -> None:
         kept = self.records[column].isin(wanted) | self.records[column].isna()
-        if not kept.all():
-            self.notes.append(
-                f"{_name(column)}: {listed(map(quoted, wanted), 4)} {reason}; {(~kept).sum():,} other cells set aside"
-            )
+        if others := (~kept).sum():
+            labels = listed(map(quoted, wanted), 4)
+            self.notes.append(f"{_name(column)}: {labels} {reason}; {others:,} other cells set aside")
         self.records = self.records[kept]
 
     def keep_named(self, column: str, name: object, what: str) -> None:
         values = self.values(column)
         if not (found := [value for value in values if _same(value, name)]):
-            raise InputError(
-                f"it has no {what} {quoted(name)}. {suggestion(name, sorted(filter(None, values)))}"
-            )
+            known = sorted(filter(None, values))
+            raise InputError(f"it has no {what} {quoted(name)}. {suggestion(name, known)}")
         self.keep(column, found, "asked for")
         if what != "region":
             self.groups[_name(column)] = found[0]
 
     def _holding(self, label: str, default: str) -> str:
         """The first column that has the label."""
-        return next(
-            (c for c in self.columns if any(_same(label, value) for value in self.values(c))), default
-        )
+        for column in self.columns:
+            if any(_same(label, value) for value in self.values(column)):
+                return column
+        return default
 
     def region(self, region: str | None) -> None:
         regions = self.values("region")
@@ -99,14 +89,16 @@ class Choice:
         if any(_same(region, name) for name in regions):
             self.keep_named("region", region, "region")
         elif codes := [aliases for aliases in self.values("aliases") if fold(region) in aliases]:
-            self.keep(
-                "region",
-                list(self.records["region"][self.records["aliases"].isin(codes)].unique()),
-                "asked for",
-            )
-            self.records = self.records[self.records["aliases"].isin(codes)]
+            coded = self.records[self.records["aliases"].isin(codes)]
+            self.keep("region", list(coded["region"].unique()), "asked for")
+            self.records = coded
         else:  # a column of regions may have any name
             self.keep_named(self._holding(region, "region"), region, "region")
+
+    def leave_out(self, years: list[int]) -> None:
+        if (left_out := self.records["year"].isin(years)).any():
+            self.notes.append(f"left out: {listed(years)}, on {on_lines(self.records['line'][left_out])}")
+            self.records = self.records[~left_out]
 
     def column_called(self, name: str, argument: str) -> str:
         by_name = {fold(_name(column)): column for column in reversed(self.columns)}
@@ -149,42 +141,50 @@ class Choice:
         if len(self.values(column)) < 2:
             return False
         repeated = self._repeated()
-        return self._is_stratum(column) or len(repeated.drop_duplicates([*_SLOT, column])) > len(
-            repeated.drop_duplicates(_SLOT)
-        )
+        slots = len(repeated.drop_duplicates(_SLOT))
+        return self._is_stratum(column) or len(repeated.drop_duplicates([*_SLOT, column])) > slots
 
-    def _default(self, column: str) -> list[str]:
+    def _default(self, column: str) -> str | None:
+        """The one total, or else the one percentage, or else the blank among groups."""
         values = self.values(column)
         totals = [value for value in values if is_total(value)]
         plainest = [value for value in totals if len(fold(value).split()) == 1]
         in_percent = [value for value in values if mentions(value, "statistics.percent")]
-        blank = [""] * ("" in values and self._is_stratum(column) | (len(values) > 2))
-        return next((found for found in (totals, plainest, in_percent, blank) if len(found) == 1), [])
+        for candidates in (totals, plainest, in_percent):
+            if len(candidates) == 1:
+                return candidates[0]
+        has_groups = self._is_stratum(column) or len(values) > 2
+        return "" if "" in values and has_groups else None
+
+    def _take_defaults(self) -> None:
+        if complete := list(filter(self._is_complete, self.values(MEASURE))):
+            self.keep(MEASURE, complete, "has both classes")
+        # Each column gets two turns, as another's default may settle it. A blank is the total only if no
+        # other column has one in words, so those come first.
+        for column in sorted(self.columns * 2, key=lambda column: self._default(column) == ""):
+            if self._divides(column) and (default := self._default(column)) is not None:
+                self.keep(column, [default], "taken as the default")
+
+    def _obscurity(self, column: str) -> tuple[bool, int]:
+        """Of the columns that say the same thing, one in words is better to ask about than one in codes."""
+        longest = max(map(len, self.values(column)), default=0)
+        return is_called(_name(column), "identifier"), -longest
+
+    def _note_groups(self) -> None:
+        for column in filter(self._is_stratum, self.columns):
+            values = self.values(column)
+            is_told = any(values) and not is_called(_name(column), "identifier")
+            if is_told and values[0] not in self.groups.values():
+                self.groups.setdefault(_name(column), values[0])
+                self.notes.append(f"{_name(column)}: {quoted(values[0])}")
 
     def settle(self) -> None:
         """Take totals and percentages where nothing was asked for, and ask about what is then left."""
-        if complete := list(filter(self._is_complete, self.values(MEASURE))):
-            self.keep(MEASURE, complete, "has both classes")
-        # A blank is the total only if no other column has one in words, so those come first.
-        for column in sorted(self.columns * 2, key=lambda column: self._default(column) == [""]):
-            if self._divides(column) and (default := self._default(column)):
-                self.keep(column, default, "taken as the default")
-        # Of the columns that say the same thing, a division of people comes first, and one in words.
-        for column in sorted(
-            self.columns,
-            key=lambda c: (is_called(_name(c), "identifier"), -max(map(len, self.values(c)), default=0)),
-        ):
+        self._take_defaults()
+        for column in sorted(self.columns, key=self._obscurity):
             if self._divides(column):
                 raise self._question(column)
-        for column in filter(self._is_stratum, self.columns):
-            values = self.values(column)
-            if (
-                any(values)
-                and not is_called(_name(column), "identifier")
-                and values[0] not in self.groups.values()
-            ):
-                self.groups.setdefault(_name(column), values[0])
-                self.notes.append(f"{_name(column)}: {quoted(values[0])}")
+        self._note_groups()
         if len(repeated := self._repeated()):
             year = repeated["year"].iloc[0]
             lines = sorted(repeated.loc[repeated["year"] == year, "line"].unique())
@@ -202,4 +202,4 @@ class Choice:
             return Ambiguous("measures", "measure", values)
         if name == "header":
             return Ambiguous("columns of values", "value", values)
-        return Ambiguous(f"groups in the column {quoted(name)}", "where", values, name)
+        return Ambiguous(f"groups in the column {quoted(name)}", "where", values)

@@ -12,6 +12,7 @@ _WESTERN = {"cp1252": "Windows-1252", "mac_roman": "Mac Roman", "cp850": "cp850"
 _COMMON_LETTERS = "éáíóúñäöüèçàåøãêôß"
 _COMMON_SIGNS = "–—’“”‘€£°²³±·…†‡ºª«»×\xa0"
 _PLAUSIBLE = 0.3
+_HEAD_START = 0.11  # for the commonest encoding, so that an apostrophe is not read as a letter of another
 
 
 def _plausibility(before: str, character: str, after: str) -> float:
@@ -37,7 +38,8 @@ def _score(text: str) -> float:
 
 def _legacy(content: bytes) -> tuple[str, str]:
     texts = {codec: content.decode(codec, "replace") for codec in _WESTERN}
-    scores = {codec: _score(text) + 0.11 * (codec == "cp1252") for codec, text in texts.items()}
+    scores = {codec: _score(text) for codec, text in texts.items()}
+    scores["cp1252"] += _HEAD_START
     best = max(scores, key=scores.__getitem__)
     if scores[best] < _PLAUSIBLE and (guess := charset_normalizer.from_bytes(content).best()):
         return str(guess), f"{guess.encoding} (a guess)"

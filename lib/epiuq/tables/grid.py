@@ -9,10 +9,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from epiuq.checks import InputError, check_choice, listed, quoted
-from epiuq.tables.cells import Cell, as_text, is_error, is_missing, is_numeric, parts, readings, year_of
-from epiuq.tables.vocabulary import is_called, mentions
+from epiuq.tables.cells import Cell, as_text, is_error, is_missing, is_numeric, parts, readings
+from epiuq.tables.vocabulary import is_called
 
 _SAMPLE = 2000  # distinct cells that decide what a column holds
 
@@ -41,7 +42,7 @@ def on_lines(lines: Iterable[int]) -> str:
     numbers = sorted(set(lines))
     if len(numbers) > 6:
         return f"{len(numbers):,} lines from {numbers[0]} to {numbers[-1]}"
-    return f"line{'s' * (len(numbers) > 1)} {listed(numbers)}"
+    return f"lines {listed(numbers)}" if len(numbers) > 1 else f"line {listed(numbers)}"
 
 
 def bad_cell(line: int, cell: Cell, column: str, what: str) -> InputError:
@@ -78,44 +79,33 @@ class Grid:
     def called(self, *kinds: str) -> list[str]:
         return [name for name in self.cells if is_called(name, *kinds)]
 
-    def share(self, column: str, test: Callable[[Cell], Any]) -> float:
+    def _share(self, column: str, test: Callable[[Cell], Any]) -> float:
         """Of the column's cells that are not missing, the share that passes the test."""
         counts = self.cells[column].value_counts().head(_SAMPLE)
-        present = {
-            cell: count for cell, count in counts.items() if not is_missing(cell) and not is_error(cell)
-        }
-        return sum(count for cell, count in present.items() if test(cell)) / max(sum(present.values()), 1)
+        present = {cell: n for cell, n in counts.items() if not is_missing(cell) and not is_error(cell)}
+        return sum(n for cell, n in present.items() if test(cell)) / max(sum(present.values()), 1)
+
+    def is_mostly(self, column: str, test: Callable[[Cell], Any]) -> bool:
+        return self._share(column, test) > 0.5
 
     def holds_numbers(self, column: str) -> bool:
-        return self.share(column, is_numeric) >= 0.5
+        return self._share(column, is_numeric) >= 0.5
+
+    def is_blank(self, column: str) -> bool:
+        return all(map(is_missing, self.cells[column].unique()))
 
     def is_unnamed(self, column: str) -> bool:
         return not any(self.levels.get(column, [column]))
 
-    def set_aside(self, rows: pd.Series, reason: str) -> None:
+    def texts(self, column: str) -> list[str]:
+        """Its distinct cells."""
+        return list(map(as_text, self.cells[column].unique()))
+
+    def set_aside(self, rows: ArrayLike, reason: str) -> None:
+        rows = np.asarray(rows, bool)
         if rows.any():
             self.notes.append(f"{on_lines(self.cells.index[rows])} set aside: {reason}")
-            self.cells = self.cells[~rows.to_numpy()]
-
-    def set_aside_notes(self, has_time: pd.Series, values: list[str], totals: bool = True) -> None:
-        """Of the rows without a time, those that are prose or totals. Any that is left has numbers."""
-        rest = self.cells[~has_time.to_numpy()]
-        first = rest.apply(
-            lambda row: next((as_text(cell) for cell in row if cell != ""), ""), axis=1, result_type="reduce"
-        )
-        is_sentence = first.astype(str).str.contains(r"[^\W\d]{3}.*[:\s]")
-        # A comma in "Source: INE, 2023" puts a year under the values.
-        has_value = rest[values].map(lambda cell: is_numeric(cell) or is_error(cell))
-        only_years = (~has_value | rest[values].map(year_of).notna()).all(axis=1)
-        is_note = ~has_value.any(axis=1) | (is_sentence & only_years)
-        has_words = rest[values].map(lambda cell: not is_missing(cell) and not is_numeric(cell)).all(axis=1)
-        is_header = has_words & ~is_sentence & (rest.index < has_time[has_time].index.max())
-        if len(values) > 1 and is_header.any():
-            raise InputError(f"line {is_header.idxmax()} starts a second table; keep one table in a sheet")
-        is_total = rest.map(lambda cell: mentions(cell, "groups.summary")).any(axis=1) & ~is_note & totals
-        self.prose += [", ".join(filter(None, map(as_text, row))) for row in rest[is_note].to_numpy()]
-        for rows, reason in ((is_note, "notes, with no values"), (is_total, "totals or averages over time")):
-            self.set_aside(pd.Series(self.cells.index.isin(rows.index[rows]), self.cells.index), reason)
+            self.cells = self.cells[~rows]
 
     def _decimal_mark(self, column: str) -> str:
         """The mark for cells such as 1.234, which read either way."""
@@ -149,11 +139,14 @@ class Grid:
             raise bad_cell(line, cell, column, "a number")
         return value
 
+    def numbers(self, column: str) -> list[float]:
+        return [self.number(cell, column, line) for line, cell in self.cells[column].items()]
+
 
 def notes_on(cells: Iterable[Cell]) -> list[str]:
     """How the cells that became numbers were spelled, where that needed a decision."""
     distinct = set(cells)
-    notes = ["commas read as decimal marks"] * ("," in _marks_in(distinct))
+    notes = ["commas read as decimal marks"] if "," in _marks_in(distinct) else []
     if marks := sorted(str(cell) for cell in distinct if cell != "" and is_missing(cell)):
         notes.append(f"read as missing: {listed(map(quoted, marks), 12)}")
     return notes

@@ -1,4 +1,4 @@
-"""The second step: finding the header, which may have several rows, and naming the columns by it."""
+"""Finding the header, which may have several rows, and naming the columns by it."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -15,12 +15,12 @@ Source: TypeAlias = str | Path | pd.DataFrame
 _SEARCHED_ROWS = 300
 
 
+def _is_figure(cell: Cell) -> bool:
+    return is_numeric(cell) or is_error(cell) or (is_period(cell) and str(cell)[0].isdigit())
+
+
 def _figures(row: Row) -> list[Cell]:
-    return [
-        cell
-        for cell in row.cells
-        if is_numeric(cell) or is_error(cell) or (is_period(cell) and str(cell)[0].isdigit())
-    ]
+    return list(filter(_is_figure, row.cells))
 
 
 def _could_be_header(row: Row) -> bool:
@@ -43,47 +43,46 @@ def _main_row(rows: list[Row]) -> int:
     return max(scores, key=scores.__getitem__)
 
 
-def _header_rows(rows: list[Row]) -> range:
+class _Header:
     """The main row, and those next to it that say more about the columns of numbers."""
-    main = _main_row(rows)
-    sample = rows[main + 1 : main + _SEARCHED_ROWS]
-    numeric = {i for row in sample for i, cell in enumerate(row.cells) if i and is_numeric(cell)}
 
-    def over_numbers(row: Row) -> list[str]:
-        return [as_text(row.cells[i]) if i < len(row.cells) else "" for i in sorted(numeric)]
+    def __init__(self, rows: list[Row]) -> None:
+        self.rows = rows
+        self.first = self.last = _main_row(rows)
+        sample = rows[self.last + 1 : self.last + _SEARCHED_ROWS]
+        self.numeric = {i for row in sample for i, cell in enumerate(row.cells) if i and is_numeric(cell)}
+        while self._goes_on_below():
+            self.last += 1
+        while self.first and self._goes_on_above():
+            self.first -= 1
 
-    def adds_labels(index: int, neighbour: int) -> bool:
-        row = rows[index]
+    @property
+    def own_rows(self) -> list[Row]:
+        return self.rows[self.first : self.last + 1]
+
+    def _over_numbers(self, row: Row) -> list[str]:
+        return [as_text(row.cells[i]) if i < len(row.cells) else "" for i in sorted(self.numeric)]
+
+    def _adds_labels(self, row: Row, neighbour: Row) -> bool:
         says_something = any(
-            label == "%" or label == "n" or not is_missing(label) for label in over_numbers(row)
+            label in ("%", "n") or not is_missing(label) for label in self._over_numbers(row)
         )
-        return (
-            abs(row.line - rows[neighbour].line) == 1
-            and says_something
-            and all(map(is_period, _figures(row)))
-        )
+        return abs(row.line - neighbour.line) == 1 and says_something and all(map(is_period, _figures(row)))
 
-    last = main
-    while (
-        adds_labels(last + 1, last)
-        and _could_be_header(rows[last + 1])
-        and not is_period(rows[last + 1].cells[0])
-    ):
-        if (
-            _figures(rows[last + 1])
-            and rows[last + 1].cells[0] != ""
-            and any(map(_figures, rows[main : last + 1]))
-        ):
-            break
-        last += 1
-    first = main
-    while first and adds_labels(first - 1, first):
-        names = list(zip(*map(over_numbers, rows[first : last + 1])))
+    def _goes_on_below(self) -> bool:
+        row = self.rows[self.last + 1]
+        if not self._adds_labels(row, self.rows[self.last]) or not _could_be_header(row):
+            return False
+        # Below a row of years, a labelled row of numbers that look like years is data.
+        is_data = _figures(row) and row.cells[0] != "" and any(map(_figures, self.own_rows))
+        return not is_data and not is_period(row.cells[0])
+
+    def _goes_on_above(self) -> bool:
+        row = self.rows[self.first - 1]
+        names = list(zip(*map(self._over_numbers, self.own_rows)))
         # A title with commas in it has cells too, but it starts at the left, and the columns do not need it.
-        if rows[first - 1].cells[0] != "" and len(set(names)) == len(names) and all(map(any, names)):
-            break
-        first -= 1
-    return range(first, last + 1)
+        is_title = row.cells[0] != "" and len(set(names)) == len(names) and all(map(any, names))
+        return self._adds_labels(row, self.rows[self.first]) and not is_title
 
 
 def _levels(header: Sequence[Row], width: int) -> list[tuple[str, ...]]:
@@ -114,12 +113,13 @@ def _named(
 
 def _from_file(path: Path, sheet_name: str | None, decimal: str | None) -> Grid:
     sheet = read_sheet(path, sheet_name)
-    span = _header_rows(sheet.rows)
-    titles = sheet.rows[: span.start]
-    header = sheet.rows[span.start : span.stop]
-    is_header = {tuple(row.cells) for row in header}.__contains__
-    body = [row for row in sheet.rows[span.stop :] if not is_header(tuple(row.cells))]
-    repeats = [row for row in sheet.rows[span.stop :] if is_header(tuple(row.cells))]
+    found = _Header(sheet.rows)
+    titles = sheet.rows[: found.first]
+    header = found.own_rows
+    below = sheet.rows[found.last + 1 :]
+    header_cells = [row.cells for row in header]
+    repeats = [row for row in below if row.cells in header_cells]
+    body = [row for row in below if row.cells not in header_cells]
     named_width = max(i + 1 for row in header for i, cell in enumerate(row.cells) if cell != "")
     for line, cells in body:
         if any(map(is_numeric, cells[named_width:])) and any(map(is_numeric, cells[:named_width])):
@@ -131,28 +131,23 @@ def _from_file(path: Path, sheet_name: str | None, decimal: str | None) -> Grid:
     notes = [f"{path.name}: {sheet.form}; column names on {on_lines(row.line for row in header)}"]
     for rows, reason in ((titles, "titles"), (sheet.comments, "comments"), (repeats, "the header again")):
         if rows:
-            notes.append(
-                f"{on_lines(row.line for row in rows)} set aside: {reason}, such as {quoted(rows[0].text, 60)}"
-            )
+            lines = on_lines(row.line for row in rows)
+            notes.append(f"{lines} set aside: {reason}, such as {quoted(rows[0].text, 60)}")
     prose = [row.text for row in titles + sheet.comments]
-    return Grid(path.name, cells, levels, notes, prose, sheet.delimiter, decimal)
+    return Grid(path.name, cells, levels, notes, prose, delimiter=sheet.delimiter, decimal=decimal)
 
 
 def _from_frame(frame: pd.DataFrame, decimal: str | None) -> Grid:
     """Its rows are numbered as in its CSV export, where the header is line 1."""
-    is_row_number = frame.index.name is None and pd.api.types.is_integer_dtype(frame.index)
-    could_be_times = any(frame.index.names) or not is_row_number or not isinstance(frame.index, pd.RangeIndex)
-    frame = frame.reset_index(names=[name or "" for name in frame.index.names]) if could_be_times else frame
+    if any(frame.index.names) or not isinstance(frame.index, pd.RangeIndex):  # it may hold the times
+        frame = frame.reset_index(names=[name or "" for name in frame.index.names])
     labels = [label if isinstance(label, tuple) else (label,) for label in frame.columns]
     levels = [tuple(as_text(as_cell(part)) for part in label) for label in labels]
-    rows = [
-        Row(line, list(map(as_cell, values))) for line, values in enumerate(frame.to_numpy(object), start=2)
-    ]
+    rows = [Row(line, list(map(as_cell, own))) for line, own in enumerate(frame.to_numpy(object), start=2)]
     if not rows:
         raise InputError("it has no rows")
-    return Grid(
-        "DataFrame", *_named(levels, rows), ["a DataFrame; its first row counts as line 2"], decimal=decimal
-    )
+    notes = ["a DataFrame; its first row counts as line 2"]
+    return Grid("DataFrame", *_named(levels, rows), notes, decimal=decimal)
 
 
 def name_of(source: Any) -> str:

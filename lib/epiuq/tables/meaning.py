@@ -1,28 +1,30 @@
 """What a label means: which weight class it names, and what kind of number."""
 
 import functools
-import itertools
 import math
 import re
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
+from epiuq.checks import InputError, check_choice, quoted
+from epiuq.tables.bands import (
+    BARE_OVERWEIGHT,
+    EDGES,
+    EVERYONE,
+    EXCESS,
+    NORMAL,
+    OBESE,
+    OVERWEIGHT,
+    SEVERE,
+    UNDERWEIGHT,
+    Bands,
+    WeightClass,
+    between,
+)
 from epiuq.tables.vocabulary import fold, kinds, mentions, pattern, words
 
-# A class is a set of the bands between these values of the body mass index.
-EDGES = (0, 18.5, 25, 30, 35, 40, math.inf)
-Bands = frozenset[int]
-
-
-def between(low: float, high: float) -> Bands:
-    return frozenset(range(EDGES.index(low), EDGES.index(high)))
-
-
-EVERYONE = between(0, math.inf)
-NORMAL = between(18.5, 25)
-OVERWEIGHT = between(25, 30)
-OBESE = between(30, math.inf)
-SEVERE = between(40, math.inf)
-EXCESS = OVERWEIGHT | OBESE
+ADVICE = "name the file's labels for overweight and obesity in `classes`"
+LIMITS = ("lower", "upper", "error")  # the statistics that say how far a value may be off
 _BY_WORD = {
     "obese_1": between(30, 35),
     "obese_2": between(35, 40),
@@ -31,14 +33,9 @@ _BY_WORD = {
     "excess": EXCESS,
     "obese": OBESE,
     "overweight": OVERWEIGHT,
-    "underweight": between(0, 18.5),
+    "underweight": UNDERWEIGHT,
     "normal": NORMAL,
 }
-
-
-class WeightClass(NamedTuple):
-    bands: Bands
-    is_certain: bool = True  # a bare "overweight" may or may not include obesity
 
 
 def _edge(number: float) -> float | None:
@@ -48,12 +45,11 @@ def _edge(number: float) -> float | None:
 
 def _by_range(text: str) -> Bands | None:
     """From "BMI 25 to 29.9", "30 <= IMC" or a code such as BMI_GE30. Empty if the range is not a standard one."""
-    text = re.sub(r"kg ?/ ?m.?2?|95 ?%|(?<!\d)\d{3,}|\(\d\)", " ", pattern("labels.age").sub(" ", text))
+    text = pattern("labels.age").sub(" ", text)
+    text = re.sub(r"kg ?/ ?m.?2?|95 ?%|(?<!\d)\d{3,}|\(\d\)", " ", text)  # units, years and footnotes
     text = re.sub(r"(?<=\d)[,p](?=\d)", ".", text)
-    figures = [
-        float(figure) for figure in re.findall(r"(?<![\d.])\d\d(?:\.\d+)?", text) if 15 < float(figure) <= 40
-    ]
-    edges = [_edge(figure) for figure in figures]
+    figures = map(float, re.findall(r"(?<![\d.])\d\d(?:\.\d+)?", text))
+    edges = [_edge(figure) for figure in figures if 15 < figure <= 40]
     if not any(edges) or len(edges) > 2:
         return None
     if len(edges) == 2:
@@ -78,18 +74,22 @@ def _union(named: list[str]) -> Bands:
     return frozenset().union(*(_BY_WORD[kind] for kind in named))
 
 
+def _start_of_exclusion(text: str) -> int:
+    """Where "but not obese" begins. The "not" of "not age-adjusted" is followed by no class, and negates none."""
+    for match in pattern("labels.without").finditer(text):
+        next_words = text[match.end() :].split()[:3]
+        if _named_in(" ".join(next_words)):
+            return match.start()
+    return len(text)
+
+
 def _by_words(text: str, label: str) -> WeightClass | None:
-    # The "not" of "not age-adjusted" is followed by no class, and negates none.
-    cuts = [
-        m
-        for m in pattern("labels.without").finditer(text)
-        if _named_in(" ".join(text[m.end() :].split()[:3]))
-    ]
-    cut = cuts[0].start() if cuts else len(text)
+    cut = _start_of_exclusion(text)
     kept = _named_in(text[:cut])
     dropped = _named_in(text[cut:])
     if dropped and not _union(kept) - _union(dropped):
-        return WeightClass(EVERYONE - _union(dropped) - (OBESE if "overweight" in dropped else frozenset()))
+        others = EVERYONE - _union(dropped)
+        return WeightClass(others - OBESE if "overweight" in dropped else others)
     if kept == ["overweight"] and not dropped:
         if pattern("labels.inclusive_by_definition").search(label):
             return WeightClass(EXCESS)
@@ -116,6 +116,43 @@ def weight_class(label: str, is_about_bmi: bool = False) -> WeightClass | None:
     return by_words
 
 
+class Strength(NamedTuple):
+    """How well some labels name the classes with excess weight. Among equals, words beat codes."""
+
+    classes: int
+    letters: int
+
+
+class Classes:
+    """Reads labels by the user's own word, and otherwise by their meaning."""
+
+    def __init__(self, given: Any) -> None:
+        if not isinstance(given, Mapping):
+            raise InputError(
+                f"classes must map overweight and obese to the file's labels, got {quoted(given)}"
+            )
+        self.given: dict[str, WeightClass] = {}
+        for name, label in given.items():
+            check_choice(name, ("overweight", "obese"), "key in `classes`:")
+            own = weight_class(str(label))
+            if name == "obese":
+                self.given[fold(label)] = WeightClass(OBESE)
+            else:
+                self.given[fold(label)] = own if own and own.bands >= OVERWEIGHT else BARE_OVERWEIGHT
+
+    def of(self, label: str, column: str = "") -> WeightClass | None:
+        if fold(label) in self.given:
+            return self.given[fold(label)]
+        found = weight_class(label, mentions(words(column), "labels.bmi"))
+        is_replaced = found and any(found.bands & stated.bands for stated in self.given.values())
+        return None if is_replaced else found
+
+    def strength(self, labels: list[str], column: str = "") -> Strength:
+        found = {label: own.bands for label in labels if (own := self.of(label, column))}
+        with_excess = {bands for bands in found.values() if bands & EXCESS}
+        return Strength(classes=len(with_excess), letters=sum(map(len, found)))
+
+
 @functools.lru_cache(maxsize=2**12)
 def statistic(label: str) -> str | None:
     """Whether a label names a lower or upper limit, an interval, an error, a sample size or a population."""
@@ -127,7 +164,7 @@ def statistic(label: str) -> str | None:
         found = [kind for kind in found if kind not in ("population", "sample_size")]
     if weight_class(label) and "interval" not in found:  # as in "BMI 30 or higher"
         found = [kind for kind in found if not re.search(r"(or|and|o|y) (high|low|up|sup|inf)", text)]
-    order = ("lower", "upper", "error", "interval", "sample_size", "population")
+    order = (*LIMITS, "interval", "sample_size", "population")
     return next((kind for kind in order if kind in found), None)
 
 
@@ -152,17 +189,3 @@ def qualifiers(labels: list[str]) -> dict[str, str]:
     own_words = {label: re.findall(r"[\w+-]+|%", fold(label)) for label in labels}
     shared = set.intersection(*map(set, own_words.values()))
     return {label: " ".join(word for word in own if word not in shared) for label, own in own_words.items()}
-
-
-def recipes(wanted: Bands, classes: list[Bands]) -> list[dict[Bands, int]]:
-    """The ways to add and subtract up to four of the classes so that `wanted` is left, shortest first."""
-    found = []
-    for size in range(1, 5):
-        for chosen in itertools.combinations(classes, size):
-            for signs in itertools.product((1, -1), repeat=size):
-                weights = [
-                    sum(sign for sign, bands in zip(signs, chosen) if band in bands) for band in EVERYONE
-                ]
-                if weights == [band in wanted for band in EVERYONE]:
-                    found.append(dict(zip(chosen, signs)))
-    return found

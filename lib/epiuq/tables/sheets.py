@@ -1,4 +1,4 @@
-"""The first step: from a text file or a workbook to rows of cells."""
+"""From a text file or a workbook to rows of cells."""
 
 import csv
 import datetime
@@ -20,6 +20,8 @@ from epiuq.tables.encodings import decode
 MAX_BYTES = 50_000_000
 _MAX_CELLS = 10_000_000
 _SNIFFED_LINES = 300
+# Eurostat's bulk files pack all labels into the first cell, whose header ends in \TIME_PERIOD.
+_PACKED_HEADER = re.compile(r"(\w+,)*\w+\\\w+")
 _DELIMITERS = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars"}
 
 
@@ -65,6 +67,18 @@ def _split(lines: list[str], delimiter: str) -> list[Row]:
         raise InputError(f"line {reader.line_num}: {error}") from None
 
 
+def _numbers_found(lines: list[str], delimiter: str) -> int:
+    cells = [str(cell) for row in _split(lines, delimiter) if len(row.cells) > 1 for cell in row.cells]
+    others = _DELIMITERS.keys() - {delimiter, ","}
+    return sum(is_numeric(cell) or (year_of(cell) is not None and others.isdisjoint(cell)) for cell in cells)
+
+
+def _unpacked(row: Row) -> Row:
+    first, *rest = row.cells
+    labels, _, _ = str(first).partition("\\")
+    return Row(row.line, [*labels.split(","), *rest])
+
+
 def _text_sheet(content: bytes) -> Sheet:
     text, encoding = decode(content)
     lines = list(io.StringIO(text, newline=None))
@@ -72,22 +86,11 @@ def _text_sheet(content: bytes) -> Sheet:
     for comment in comments:
         lines[comment.line - 1] = "\n"
 
-    def numbers_found(delimiter: str) -> int:
-        cells = (
-            cell for row in _split(lines[:_SNIFFED_LINES], delimiter) if row.cells[1:] for cell in row.cells
-        )
-        others = _DELIMITERS.keys() - {delimiter, ","}
-        return sum(is_numeric(c) or (year_of(c) is not None and not others & set(str(c))) for c in cells)
-
-    delimiter = max(_DELIMITERS, key=numbers_found)
-    form = f"{encoding} text, separated by {_DELIMITERS[delimiter]}"
-    rows = _split(lines, delimiter)
-    if rows and re.fullmatch(r"(\w+,)*\w+\\\w+", str(next((row.cells[0] for row in rows if row.cells), ""))):
-        # Eurostat's bulk files pack all labels into the first cell, whose header ends in \TIME_PERIOD.
-        rows = [
-            Row(line, [*str(cells[0]).split("\\")[0].split(","), *cells[1:]]) for line, cells in rows if cells
-        ]
-    return Sheet(rows, form, delimiter, comments)
+    delimiter = max(_DELIMITERS, key=lambda delimiter: _numbers_found(lines[:_SNIFFED_LINES], delimiter))
+    rows = [row for row in _split(lines, delimiter) if row.cells]
+    if rows and _PACKED_HEADER.fullmatch(str(rows[0].cells[0])):
+        rows = list(map(_unpacked, rows))
+    return Sheet(rows, f"{encoding} text, separated by {_DELIMITERS[delimiter]}", delimiter, comments)
 
 
 def _workbook_cell(stored: Any, written: Any) -> Cell:
@@ -102,9 +105,8 @@ def _workbook_cell(stored: Any, written: Any) -> Cell:
 def _pages(content: bytes) -> dict[str, list[Row]]:
     if sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(content)).infolist()) > 4 * MAX_BYTES:
         raise InputError(f"unpacked, the workbook is larger than the limit of {4 * MAX_BYTES // 10**6} MB")
-    values, formulas = (
-        openpyxl.load_workbook(io.BytesIO(content), True, data_only=only) for only in (True, False)
-    )
+    values = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
+    formulas = openpyxl.load_workbook(io.BytesIO(content), read_only=True)
     pages: dict[str, list[Row]] = {}
     count = 0
     for stored, written in zip(values.worksheets, formulas.worksheets):
@@ -118,6 +120,10 @@ def _pages(content: bytes) -> dict[str, list[Row]]:
     return pages
 
 
+def _has_table(rows: list[Row]) -> bool:
+    return sum(any(map(is_numeric, row.cells)) for row in rows) > 1
+
+
 def _workbook_sheet(content: bytes, name: str | None) -> Sheet:
     try:
         pages = _pages(content)
@@ -126,17 +132,14 @@ def _workbook_sheet(content: bytes, name: str | None) -> Sheet:
     except Exception as error:  # a damaged workbook fails in the zip, XML or openpyxl layer alike
         raise InputError(f"this is not a readable xlsx workbook ({error})") from None
     if name is None:
-        tables = [
-            title for title, rows in pages.items() if sum(any(map(is_numeric, r.cells)) for r in rows) > 1
-        ]
+        tables = [title for title, rows in pages.items() if _has_table(rows)]
         if len(tables) > 1:
             raise InputError(f"several sheets hold numbers; choose one with `sheet`: {listed(tables)}")
         name = (tables or list(pages) or [""])[0]
     check_choice(name, pages, "sheet")
-    others = [title for title in pages if title != name]
-    form = f"workbook, sheet {quoted(name)}" + (
-        f" (not read: {listed(map(quoted, others), 8)})" if others else ""
-    )
+    form = f"workbook, sheet {quoted(name)}"
+    if others := [title for title in pages if title != name]:
+        form += f" (not read: {listed(map(quoted, others), 8)})"
     comments = [row for row in pages[name] if row.cells and _is_comment(as_text(row.cells[0]))]
     return Sheet([row for row in pages[name] if row not in comments], form, comments=comments)
 

@@ -2,22 +2,20 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from epiuq.checks import InputError, as_number, check_choice, listed, quoted, suggestion
-from epiuq.tables.cells import Cell, as_text, is_error, is_missing, is_numeric, is_period
-from epiuq.tables.grid import Grid, about_file, bad_cell, each, notes_on, on_lines, where_true
+from epiuq.checks import InputError, as_number, listed, quoted, suggestion
+from epiuq.tables.cells import Cell, as_text, is_error
+from epiuq.tables.footnotes import set_aside_notes
+from epiuq.tables.grid import Grid, about_file, each, notes_on, on_lines, where_true
 from epiuq.tables.header import Source, name_of, read_grid
 from epiuq.tables.sheets import as_cell
-from epiuq.tables.times import Calendar, as_date, is_full_date, is_time, read_times
+from epiuq.tables.time_columns import CALENDAR, TIME, VALUE, time_columns, turn_times_down
+from epiuq.tables.times import Calendar, as_date, is_time, read_times
 from epiuq.tables.vocabulary import fold, is_called
-
-_CALENDAR = ("year", "calendar_year", "month", "week", "day", "date")
-_ACROSS = "time"  # the column that times in the header become
-_VALUE = "value"
 
 
 def _comparable(cell: Cell) -> str:
@@ -35,168 +33,118 @@ def _keep(grid: Grid, where: Mapping[str, object]) -> None:
         column = grid.cells[by_name[fold(name)]]
         matches = each(column, _comparable) == _comparable(as_cell(value))
         if not matches.any():
-            choices = sorted(map(as_text, column.unique()))
+            choices = sorted(grid.texts(by_name[fold(name)]))
             raise InputError(
                 f"the column {quoted(name)} has no {quoted(value)}. {suggestion(value, choices)}"
             )
         grid.set_aside(~matches, f"{name} is not {quoted(value)}")
 
 
-def _turn_times_down(grid: Grid) -> bool:
-    """Give a table with a column for each time a row for each. Returns whether it was such a table."""
-    times = {name: next(filter(is_period, grid.levels[name]), None) for name in grid.cells}
-    across = [
-        name for name, time in times.items() if time and len(time) < 20 and sum(map(str.isalpha, time)) < 10
-    ]
-    if len(set(map(times.get, across))) < 2 or any(
-        grid.share(name, is_time) > 0.5 for name in grid.called(*_CALENDAR, "time")
-    ):
-        return False
-    grid.set_aside_notes(pd.Series(False, grid.cells.index), across, totals=False)
-    labels = grid.cells.drop(columns=across).map(as_text)
-    parts = [labels.assign(**{_ACROSS: times[name], _VALUE: grid.cells[name]}) for name in across]
-    grid.cells = pd.concat(parts).astype(object)
-    grid.notes.append("times read from the column names")
-    return True
+class _Columns(NamedTuple):
+    """What the columns beside the times hold."""
+
+    series: list[str]
+    labels: list[str]  # these may tell several series apart
+    notes: list[str]
 
 
-def _time_columns(grid: Grid, time: str | Sequence[str] | None) -> list[str]:
-    if time is not None:
-        names = [time] if isinstance(time, str) else list(time)
-        for name in names:
-            check_choice(name, grid.cells, "time column")
-        return names
-    # A capital T is more often a compartment than the time.
-    named = [name for name in grid.called("time", *_CALENDAR) if name != "T"]
-    dated = [
-        name
-        for name in (*named, *grid.cells)
-        if grid.share(name, is_full_date) > 0.5 and grid.cells[name].nunique() > 1
-    ]
-    if named and is_called(named[0], "time"):
-        return named[:1]
-    if dated and (
-        named or dated[0] == grid.cells.columns[0] or not grid.holds_numbers(grid.cells.columns[0])
-    ):
-        return dated[:1]
-    year, week, month, day = (
-        [name for name in grid.called(kind) if grid.holds_numbers(name)][:1]
-        for kind in ("calendar_year", "week", "month", "day")
-    )
-    for parts in ([*month, *day] if month and day else [], week, month):
-        if (
-            year
-            and parts
-            and grid.share(parts[0], lambda cell: is_numeric(cell) and len(as_text(cell)) <= 2) > 0.5
-        ):
-            return [*year, *parts]
-    finest = sorted(named, key=lambda name: -grid.cells[name].nunique())
-    return (finest or [name for name in grid.cells if grid.share(name, is_time) > 0.5] or list(grid.cells))[
-        :1
-    ]
+def _is_code(grid: Grid, name: str) -> bool:
+    """Whether a column of numbers is called a code or a place, and stays the same for many rows."""
+    repeats = 2 * grid.cells[name].nunique() <= max(len(grid.cells), 2)
+    return repeats and is_called(name, "identifier", "region")
 
 
-def _is_label(grid: Grid, name: str) -> bool:
-    """Whether a column of numbers is a code or a place: it is called so, and stays the same for many rows."""
-    return is_called(name, "identifier", "region") and 2 * grid.cells[name].nunique() <= max(
-        len(grid.cells), 2
+def _sort_columns(
+    grid: Grid, others: list[str], numeric: list[str], is_dated: bool, was_across: bool
+) -> _Columns:
+    of_the_date = [name for name in others if is_dated and is_called(name, *CALENDAR)]
+    unnamed = [name for name in numeric if grid.is_unnamed(name)]
+    codes = [name for name in numeric if name != VALUE and (was_across or _is_code(grid, name))]
+    blank = [name for name in others if name not in numeric and grid.is_blank(name)]
+    text = [name for name in others if name not in (*numeric, *of_the_date, *blank)]
+    series = [name for name in numeric if name not in (*of_the_date, *unnamed, *codes)]
+    unused = {
+        "parts of the date": of_the_date,
+        "columns without a name": unnamed,
+        "codes and places": codes,
+        "columns without numbers": blank,
+        "columns of text": text,
+    }
+    return _Columns(
+        series=series,
+        labels=[name for name in others if name not in (*series, *of_the_date, *unnamed)],
+        notes=[f"{kind} are not series: {listed(names)}" for kind, names in unused.items() if names],
     )
 
 
-def _one_series(grid: Grid, times: pd.Index, labels: list[str]) -> pd.Index:
-    """Take the rows whose group is blank, which stands for the whole, or ask which group is meant."""
-    for name in labels:
-        blank = (grid.cells[name] == "").to_numpy()
-        if times.has_duplicates and set(times[blank]) == set(times) and not times[blank].has_duplicates:
-            grid.set_aside(
-                pd.Series(~blank, grid.cells.index), f"parts by {name}, whose blank stands for the whole"
-            )
-            return times[blank]
-    if not times.has_duplicates:
-        return times
+def _from_long_layout(
+    grid: Grid, times: pd.Index, columns: _Columns, was_across: bool
+) -> pd.DataFrame | None:
+    """If one column holds the numbers, and another names their series."""
+    varying = [name for name in columns.labels if grid.cells[name].nunique() > 1]
+    if times.is_unique or len(columns.series) != 1 or len(varying) != 1:
+        return None
+    (naming,) = varying
+    names = each(grid.cells[naming], as_text).tolist()
+    if not all(names) or (was_across and is_called(naming, "region")):
+        return None
+    long = pd.Series(grid.numbers(columns.series[0]), pd.MultiIndex.from_arrays([times, names]))
+    if not long.index.is_unique:
+        return None
+    grid.notes.append(f"long layout, with series named in {quoted(naming)}")
+    return long.unstack()[list(dict.fromkeys(names))]
+
+
+def _why_repeated(grid: Grid, times: pd.Index, labels: list[str]) -> str:
     repeated = times[times.duplicated()][0]
     rows = grid.cells[times == repeated]
     differing = [name for name in labels if rows[name].nunique() > 1]
     if not differing:
         shown = f"{repeated:%Y-%m-%d}" if isinstance(repeated, pd.Timestamp) else f"{repeated:g}"
-        raise InputError(f"the time {shown} is repeated, on {on_lines(rows.index)}. Keep one row for each")
-    best = max(
-        differing, key=lambda name: (not is_called(name, "identifier"), (grid.cells[name] != "").all())
-    )
-    choices = listed(map(quoted, sorted(map(as_text, grid.cells[best].unique()))), 250)
-    others = f". The rows also differ in {listed(n for n in differing if n != best)}" * (len(differing) > 1)
-    raise InputError(
-        f"it has several series; choose with `where`, by the column {quoted(best)}: {choices}{others}"
-    )
+        return f"the time {shown} is repeated, on {on_lines(rows.index)}. Keep one row for each"
+    best = max(differing, key=lambda name: (not is_called(name, "identifier"), all(grid.texts(name))))
+    differing.remove(best)
+    choices = listed(map(quoted, sorted(grid.texts(best))), 250)
+    question = f"it has several series; choose with `where`, by the column {quoted(best)}: {choices}"
+    return f"{question}. The rows also differ in {listed(differing)}" if differing else question
 
 
-def _series(
-    grid: Grid, times: pd.Index, numeric: list[str], labels: list[str], was_across: bool
-) -> pd.DataFrame:
-    def numbers(name: str) -> list[float]:
-        return [grid.number(cell, name, line) for line, cell in grid.cells[name].items()]
+def _keep_the_whole(grid: Grid, times: pd.Index, labels: list[str]) -> pd.Index:
+    """Where times repeat, take the rows whose group is blank, or ask which group is meant."""
+    for name in labels:
+        blank = (grid.cells[name] == "").to_numpy()
+        if set(times[blank]) == set(times) and times[blank].is_unique:
+            grid.set_aside(~blank, f"parts by {name}, whose blank stands for the whole")
+            return times[blank]
+    raise InputError(_why_repeated(grid, times, labels))
 
-    varying = [name for name in labels if grid.cells[name].nunique() > 1]
-    names_series = len(numeric) == len(varying) == 1 and not (was_across and is_called(varying[0], "region"))
-    if times.has_duplicates and names_series and (grid.cells[varying[0]] != "").all():
-        names = each(grid.cells[varying[0]], as_text).tolist()
-        long = pd.Series(numbers(numeric[0]), pd.MultiIndex.from_arrays([times, names]))
-        if long.index.is_unique:
-            grid.notes.append(f"long layout, with series named in {quoted(varying[0])}")
-            return long.unstack()[list(dict.fromkeys(names))]
-    times = _one_series(grid, times, labels)
-    return pd.DataFrame({name: numbers(name) for name in numeric}, times)
+
+def _check_names(grid: Grid, series: list[str]) -> None:
+    headers = list(grid.levels.values())
+    for name in series:
+        if headers.count(grid.levels.get(name, ())) > 1:
+            raise InputError(f"the header names the column {quoted(name)} twice")
 
 
 def _read(grid: Grid, time: str | Sequence[str] | None, calendar: Calendar) -> pd.DataFrame:
-    was_across = time is None and _turn_times_down(grid)
-    clock = [_ACROSS] if was_across else _time_columns(grid, time)
+    was_across = time is None and turn_times_down(grid)
+    clock = [TIME] if was_across else time_columns(grid, time)
     others = [name for name in grid.cells if name not in clock]
-    numeric = [
-        name for name in others if grid.holds_numbers(name) or where_true(grid.cells[name], is_error).all()
-    ]
-    has_time = where_true(grid.cells[clock[0]], is_time)
-    grid.set_aside_notes(has_time, numeric)
-    for line, cell in grid.cells[clock[0]][~where_true(grid.cells[clock[0]], is_time)].head(1).items():
-        raise bad_cell(line, cell, clock[0], "a time")
-    if grid.cells.empty:
-        raise InputError(f"no row has a time in the column {quoted(clock[0])}; name another with `time`")
+    numeric = [name for name in others if grid.holds_numbers(name) or all(map(is_error, grid.texts(name)))]
+    set_aside_notes(grid, numeric, has_time=where_true(grid.cells[clock[0]], is_time))
     times = read_times(grid, clock, calendar)
-
-    is_dated = isinstance(times, pd.DatetimeIndex)
-    set_aside = {
-        "parts of the date": [name for name in others if is_dated and is_called(name, *_CALENDAR)],
-        "columns without a name": [name for name in numeric if grid.is_unnamed(name)],
-        "codes and places": [
-            name for name in numeric if name != _VALUE and (was_across or _is_label(grid, name))
-        ],
-        "columns without numbers": [
-            name for name in others if where_true(grid.cells[name], is_missing).all() and name not in numeric
-        ],
-    }
-    series = [name for name in numeric if not any(name in names for names in set_aside.values())]
-    labels = [
-        name
-        for name in others
-        if name not in (*series, *set_aside["parts of the date"], *set_aside["columns without a name"])
-    ]
-    set_aside["columns of text"] = [
-        name for name in labels if not any(name in names for names in set_aside.values())
-    ]
-    if not series:
+    columns = _sort_columns(grid, others, numeric, isinstance(times, pd.DatetimeIndex), was_across)
+    if not columns.series:
         raise InputError(f"no column of numbers beside {quoted(clock[0])}")
-    if twice := [
-        name
-        for name in series
-        if grid.levels.get(name) and list(grid.levels.values()).count(grid.levels[name]) > 1
-    ]:
-        raise InputError(f"the header names the column {quoted(twice[0])} twice")
-    table = _series(grid, times, series, labels, was_across)
-    grid.notes += [
-        f"times from {listed(map(quoted, clock))}",
-        *notes_on(grid.cells[series].to_numpy().ravel()),
-    ]
-    grid.notes += [f"{kind} are not series: {listed(names)}" for kind, names in set_aside.items() if names]
+    _check_names(grid, columns.series)
+
+    table = _from_long_layout(grid, times, columns, was_across)
+    if table is None:
+        times = times if times.is_unique else _keep_the_whole(grid, times, columns.labels)
+        table = pd.DataFrame({name: grid.numbers(name) for name in columns.series}, times)
+    grid.notes.append(f"times from {listed(map(quoted, clock))}")
+    grid.notes += notes_on(grid.cells[columns.series].to_numpy().ravel())
+    grid.notes += columns.notes
     return table.sort_index()
 
 

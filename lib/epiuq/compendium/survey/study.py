@@ -12,7 +12,7 @@ from epiuq.compendium.text import as_cell
 from epiuq.prevalence.backtest import POOLED, backtest
 from epiuq.prevalence.forecast import MAX_HORIZON, PrevalenceForecast, forecast_panel, forecast_prevalence
 from epiuq.prevalence.waves import MIN_WAVES, SERIES, as_survey
-from epiuq.tables.survey import Files, read_survey, read_surveys
+from epiuq.tables.download import Download, Files, Request
 
 _RULES = ["last value", "linear trend"]
 _PAPERS = ["papers' regression", "papers' M1", "papers' MLE2"]
@@ -31,26 +31,18 @@ def waves_in(survey: pd.DataFrame) -> int:
     return len(survey.dropna(subset=list(SERIES)))
 
 
-def read_focus(files: Files, region: str | None, options: Mapping[str, Any]) -> pd.DataFrame | None:
+def read_focus(download: Download) -> pd.DataFrame | None:
     """None if the file has several regions and none was chosen."""
-    try:
-        return read_survey(files, region, **options)
-    except InputError as error:
-        if "several regions" not in str(error):
-            raise
-    return None
+    return None if download.needs_a_region else download.one_series()
 
 
-def _neighbours(
-    files: Files, focus: pd.DataFrame | None, options: Mapping[str, Any]
-) -> dict[str, pd.DataFrame]:
-    """The other regions; failing those, the other groups of the one column that `where` picks from."""
-    with contextlib.suppress(InputError) if focus is not None else contextlib.nullcontext():
-        found = read_surveys(files, **options)
-        if len(found) == 1 and len(where := options.get("where") or {}) == 1:
-            found = read_surveys(files, by=next(iter(where)), **{**options, "where": None})
-        return found
-    return {}
+def _neighbours(download: Download) -> dict[str, pd.DataFrame]:
+    """All regions; failing those, all groups of the one column that `where` picks from."""
+    found = download.every_series(region=None)
+    columns = list(download.request.where or {})
+    if len(found) == len(columns) == 1:
+        return download.every_series(by=columns[0], region=None, where=None)
+    return found
 
 
 def _is_same(first: pd.DataFrame, second: pd.DataFrame) -> bool:
@@ -61,9 +53,15 @@ class Study:
     """`name` is that of the chosen series among `surveys`, or None for a report on all of them."""
 
     def __init__(self, files: Files, region: str | None, options: Mapping[str, Any], pool: bool) -> None:
-        focus = read_focus(files, region, options)
+        download = Download(files, Request(region=region, **options))
+        focus = read_focus(download)
+        others = {}
         with collect_warnings() as self.reading_warnings:
-            others = _neighbours(files, focus, options) if pool or focus is None else {}
+            if focus is None:
+                others = _neighbours(download)
+            elif pool:
+                with contextlib.suppress(InputError):  # the chosen series can do without them
+                    others = _neighbours(download)
         self.name = None
         if focus is not None:
             as_survey(focus, least=1)
@@ -71,14 +69,13 @@ class Study:
             self.name = same[0] if same else focus.attrs["region"]
             others[self.name] = focus
         least = 1 if pool else MIN_WAVES
-        self.surveys = {
-            name: one for name, one in others.items() if waves_in(one) >= least or name == self.name
-        }
+        short = [name for name, one in others.items() if waves_in(one) < least and name != self.name]
+        self.surveys = {name: one for name, one in others.items() if name not in short}
         if not self.surveys:
             raise InputError(f"no series has {least} or more waves with both overweight and obesity")
-        if short := len(others) - len(self.surveys):
+        if short:
             self.reading_warnings.append(
-                f"{short} series have too few waves with both classes, and are left out"
+                f"{len(short)} series have too few waves with both classes, and are left out"
             )
         self.is_pooled = pool and len(self.surveys) > 1
         self.method = POOLED if self.is_pooled else "epiuq"
@@ -120,8 +117,7 @@ class Study:
         with collect_warnings():  # the tables show what was left out
             trials = [backtest(self.surveys, held, seed, methods=[self.method, *_RULES], detail=True)]
             if self.name is not None:
-                methods = ["epiuq"] * self.is_pooled + _PAPERS
-                trials.append(
-                    backtest({self.name: self.surveys[self.name]}, held, seed, methods=methods, detail=True)
-                )
+                methods = ["epiuq", *_PAPERS] if self.is_pooled else _PAPERS
+                alone = {self.name: self.surveys[self.name]}
+                trials.append(backtest(alone, held, seed, methods=methods, detail=True))
         return pd.concat(trials, ignore_index=True)

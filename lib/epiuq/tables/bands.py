@@ -1,0 +1,78 @@
+"""Weight classes as sets of bands of the body mass index, and the sums that lead from some to another."""
+
+import itertools
+import math
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import pandas as pd
+
+EDGES = (0, 18.5, 25, 30, 35, 40, math.inf)
+ROUNDING = 0.016  # of a sum of shares that are each rounded to whole percent
+_MOST_TERMS = 4
+
+Bands = frozenset[int]
+Recipe = dict[Bands, int]  # each class that is added, or with −1 subtracted
+Shares = dict[Bands, pd.Series]  # by year; it always has EVERYONE
+
+
+def between(low: float, high: float) -> Bands:
+    return frozenset(range(EDGES.index(low), EDGES.index(high)))
+
+
+EVERYONE = between(0, math.inf)
+UNDERWEIGHT = between(0, 18.5)
+NORMAL = between(18.5, 25)
+OVERWEIGHT = between(25, 30)
+OBESE = between(30, math.inf)
+SEVERE = between(40, math.inf)
+EXCESS = OVERWEIGHT | OBESE
+
+
+class WeightClass(NamedTuple):
+    bands: Bands
+    is_certain: bool = True
+
+
+BARE_OVERWEIGHT = WeightClass(OVERWEIGHT, is_certain=False)  # the word alone may or may not include obesity
+
+
+def recipes(wanted: Bands, classes: Iterable[Bands]) -> list[Recipe]:
+    """The ways to add and subtract the classes so that `wanted` is left, shortest first."""
+
+    def gives_wanted(terms: list[tuple[Bands, int]]) -> bool:
+        return all(sum(sign for own, sign in terms if band in own) == (band in wanted) for band in EVERYONE)
+
+    classes = list(classes)
+    candidates = (
+        list(zip(chosen, signs))
+        for size in range(1, _MOST_TERMS + 1)
+        for chosen in itertools.combinations(classes, size)
+        for signs in itertools.product((1, -1), repeat=size)
+    )
+    return [dict(terms) for terms in candidates if gives_wanted(terms)]
+
+
+def combined(shares: Shares, recipe: Recipe) -> pd.Series:
+    return sum(sign * shares[bands] for bands, sign in recipe.items())
+
+
+class Derived(NamedTuple):
+    share: pd.Series
+    sources: set[Bands]
+
+
+def derive(wanted: Bands, shares: Shares) -> Derived | None:
+    """By the shortest recipe. Others fill its gaps if they agree with it elsewhere."""
+    if not (ways := recipes(wanted, shares)):
+        return None
+    shortest, *longer = ways
+    share = combined(shares, shortest)
+    sources = set(shortest)
+    for recipe in longer:
+        other = combined(shares, recipe)
+        disagrees = ((share - other).abs() > ROUNDING).any()
+        if not disagrees and (share.isna() & other.notna()).any():
+            share = share.fillna(other)
+            sources |= set(recipe)
+    return Derived(share, sources)

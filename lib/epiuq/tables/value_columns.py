@@ -1,0 +1,61 @@
+"""Which of a survey's columns of numbers hold its values, where no header names a weight class."""
+
+import math
+
+import numpy as np
+
+from epiuq.checks import InputError, check_choice, listed, quoted
+from epiuq.tables.cells import Cell, readings
+from epiuq.tables.grid import Grid, each
+from epiuq.tables.meaning import is_total, names_a_sex, statistic
+from epiuq.tables.vocabulary import fold, is_called, mentions, words
+
+_STEM = 4  # letters that the names of a value and its limits share
+
+
+def _any_reading(cell: Cell) -> float:
+    return next(iter(readings(cell).values()), math.nan)
+
+
+def _central(grid: Grid, names: list[str]) -> list[str]:
+    """Of three columns, the one that always lies between the other two; failing that, all."""
+    table = np.array([each(grid.cells[name], _any_reading) for name in names], float)
+    table = table[:, np.isfinite(table).all(axis=0)]
+    order = np.argsort(table.sum(axis=1))
+    is_nested = table.size and (np.diff(table[order], axis=0) >= 0).all()
+    return [names[order[1]]] if is_nested else names
+
+
+def _called_values(names: list[str]) -> list[str]:
+    """Those that are called a value, or else a percentage, or else a count."""
+    return (
+        [name for name in names if is_called(name, "value")]
+        or [name for name in names if mentions(words(name), "statistics.percent")]
+        or [name for name in names if mentions(words(name), "statistics.count")]
+    )
+
+
+def _without_copies(grid: Grid, names: list[str]) -> list[str]:
+    """FactValueNumeric and Value hold the same numbers."""
+    by_content = {}
+    for name in reversed(names):
+        by_content[tuple(each(grid.cells[name], lambda cell: str(readings(cell))))] = name
+    return list(by_content.values())
+
+
+def value_columns(grid: Grid, numeric: list[str], value: str | None) -> list[str]:
+    """Several columns are groups, such as men and women."""
+    if value is not None:
+        by_name = {fold(name): name for name in grid.cells}
+        check_choice(fold(value), by_name, "column in `value`:")
+        return [by_name[fold(value)]]
+    spare = [name for name in numeric if not is_called(name, "identifier", "year", "region")]
+    spare = [name for name in spare if not statistic(name)]
+    spare = [name for name in spare if not grid.is_unnamed(name)] or spare
+    if names_a_sex(spare):
+        return [name for name in spare if names_a_sex([name]) or is_total(name)]
+    spare = _without_copies(grid, _called_values(spare)) or spare
+    if not spare:
+        raise InputError(f"no column holds values; name one with `value`: {listed(map(quoted, grid.cells))}")
+    may_have_limits = len(spare) == 3 and len({fold(name)[:_STEM] for name in spare}) == 1
+    return _central(grid, spare) if may_have_limits else spare
