@@ -60,9 +60,9 @@ def test_m3_finds_a_root_of_its_cubic_wherever_one_lies_within_the_bounds(seed):
     rates = np.arange(4.0)
     thirds = [stats.moment(residuals(path, {"a": 0, "k": k}), 3) for k in rates]
     roots = np.roots(np.polyfit(rates, thirds, 3))
-    has_root = ((roots.imag == 0) & (roots.real > 0.01) & (roots.real < 2)).any()
+    has_root = ((roots.imag == 0) & (roots.real > 0) & (roots.real < 5)).any()
     with collect_warnings():
-        u = residuals(path, eq.fit_sde(OU, path, RATES, "M3").estimates)
+        u = residuals(path, eq.fit_sde(OU, path, RATES | {"a": (0, 25)}, "M3").estimates)
     assert (abs((u**3).sum()) < 1e-6) == has_root
 
 

@@ -9,6 +9,7 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import pandas as pd
 from IPython import get_ipython
+from IPython.display import Image, display
 
 from epiuq.checks import check_choice
 from epiuq.resources import write_whole
@@ -45,8 +46,8 @@ class Notebook:
 
     def show(self, figure_name: str) -> None:
         """Show the current figure, and save it as figures/<notebook>_<figure_name>.png."""
-        if self.out:
-            picture = io.BytesIO()
-            plt.savefig(picture, format="png", dpi=110, bbox_inches="tight", metadata={"Software": None})
-            self.write(f"figures/{self.name}_{figure_name}.png", picture.getvalue())
-        plt.show()
+        picture = io.BytesIO()
+        plt.savefig(picture, format="png", dpi=100, bbox_inches="tight", metadata={"Software": None})
+        plt.close()
+        self.write(f"figures/{self.name}_{figure_name}.png", picture.getvalue())
+        display(Image(picture.getvalue()))  # drawing it a second time would take as long again

@@ -138,9 +138,8 @@ def reproduce(names: Sequence[str], out: Path, parameters: Mapping[str, Any], jo
     if as_count(jobs, "--jobs") == 1:
         succeeded = list(map(run, declared))
     else:
-        # The later notebooks fit models and take longest, so starting there keeps the cores busy to the end.
         with ProcessPoolExecutor(jobs, multiprocessing.get_context("spawn")) as pool:
-            succeeded = list(pool.map(run, reversed(declared)))
+            succeeded = list(pool.map(run, declared))
     _gather_claims(out)
     print(f"{sum(succeeded)} of {len(declared)} notebooks ran; results are in {out}")
     return all(succeeded)

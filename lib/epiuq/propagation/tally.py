@@ -115,23 +115,31 @@ class Tally:
         self.counts += other.counts
 
     def quantiles(self, q: Array) -> Quantiles:
-        shape = self.summary.mean.shape
-        if self.bins is None:
-            by_time = (np.concatenate([batch[n] for batch in self.batches], axis=1) for n in range(shape[0]))
-            exact = np.stack([np.quantile(np.sort(values), q, axis=1) for values in by_time], axis=1)
-            return Quantiles(exact, np.zeros_like(exact))
+        return self._from_paths(q) if self.bins is None else self._from_histograms(q, self.bins)
+
+    def _from_paths(self, q: Array) -> Quantiles:
+        by_time = []
+        for n in range(len(self.summary.mean)):
+            values = np.concatenate([batch[n] for batch in self.batches], axis=1)
+            values.sort()  # NumPy selects from sorted values much faster
+            by_time.append(np.quantile(values, q, axis=1, overwrite_input=True))
+        exact = np.stack(by_time, axis=1)
+        return Quantiles(exact, errors=np.zeros_like(exact))
+
+    def _from_histograms(self, q: Array, bins: Bins) -> Quantiles:
         cumulative = self.counts.cumsum(axis=1, dtype=np.uint32)
         rows = np.arange(len(self.counts))
         extremes = self.summary.lowest.ravel(), self.summary.highest.ravel()
-        found = Quantiles(np.empty((len(q), len(rows))), np.empty((len(q), len(rows))))
-        for index, rank in enumerate(q * (self.summary.size - 1)):
-            first = (cumulative <= rank).sum(axis=1).clip(max=self.bins.count - 1)
-            last = (cumulative <= np.ceil(rank)).sum(axis=1).clip(max=self.bins.count - 1)
-            low = self.bins.edge(first).clip(*extremes)
-            high = self.bins.edge(last + 1).clip(*extremes)
+        values = []
+        errors = []
+        for rank in q * (self.summary.size - 1):
+            first = (cumulative <= rank).sum(axis=1).clip(max=bins.count - 1)
+            last = (cumulative <= np.ceil(rank)).sum(axis=1).clip(max=bins.count - 1)
+            low = bins.edge(first).clip(*extremes)
+            high = bins.edge(last + 1).clip(*extremes)
             before = cumulative[rows, first] - self.counts[rows, first]
-            found.values[index] = low + (high - low) * (rank + 0.5 - before) / (
-                cumulative[rows, last] - before
-            )
-            found.errors[index] = high - low
-        return Quantiles(found.values.reshape(-1, *shape), found.errors.reshape(-1, *shape))
+            within = cumulative[rows, last] - before
+            values.append(low + (high - low) * (rank + 0.5 - before) / within)
+            errors.append(high - low)
+        shape = (len(q), *self.summary.mean.shape)
+        return Quantiles(np.reshape(values, shape), np.reshape(errors, shape))
