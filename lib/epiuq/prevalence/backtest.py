@@ -1,6 +1,7 @@
 """Forecasts of waves that were held out, scored against what those waves found."""
 
 import functools
+import operator
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -76,10 +77,6 @@ def _pooled(splits: list[_Split], known: Mapping[str, pd.DataFrame], seed: int) 
         quantiles = quantiles_of(forecast)[:, np.searchsorted(years, split.held.index)]
         tables.append(_rows(split, POOLED, quantiles, " ".join(forecast.warnings)))
     return pd.concat(tables)
-
-
-def _call(task: Callable[[], pd.DataFrame]) -> pd.DataFrame:
-    return task()
 
 
 def scores(forecasts: pd.DataFrame, by_horizon: bool = False) -> pd.DataFrame:
@@ -201,7 +198,7 @@ def backtest(
         check_choice(method, [*METHODS, POOLED], "method")
     tables = _usable(survey, holdout)
     tasks = [task for earlier in range(origins) for task in _tasks(tables, methods, holdout, earlier, seed)]
-    forecasts = pd.concat(run_tasks(_call, tasks, executor, "backtest"))
+    forecasts = pd.concat(run_tasks(operator.call, tasks, executor, "backtest"))
     for column, order in (("method", methods), ("region", list(tables))):
         ranks = forecasts[column].map({name: rank for rank, name in enumerate(order)})
         forecasts = forecasts.iloc[np.argsort(ranks.to_numpy(), kind="stable")]

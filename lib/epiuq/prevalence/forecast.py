@@ -33,6 +33,7 @@ if TYPE_CHECKING:
 
 MAX_HORIZON = 100
 _FEWEST_EFFECTIVE = 20  # draws of the trends' unknowns
+_SCENARIO_PATHS = 4000
 # Surveys show net flows. The size of each rate rests on that of the recovery rate that it balances.
 _BALANCED_BY = {"beta": "rho", "rho": "rho", "gamma": "epsilon", "epsilon": "epsilon"}
 _DISPLAY = Display("year", 0, percent=True)
@@ -100,9 +101,14 @@ class PrevalenceForecast(SampledForecast):
         first, last = self.survey.index[[0, -1]]
         if as_number(start, "start") < last:
             raise InputError(f"a scenario cannot start in {start:g}, before the last survey in {last:g}")
-        samples = min(self.samples, 4000)
         gaps = differences(
-            self.posterior, self.times - first, rate, 1 + percent / 100, start - first, samples, self._seed
+            self.posterior,
+            times=self.times - first,
+            rate=rate,
+            factor=1 + percent / 100,
+            start=start - first,
+            samples=min(self.samples, _SCENARIO_PATHS),
+            seed=self._seed,
         )
         if (kept := prior_width_left(self.posterior, _BALANCED_BY[rate])) > 0.5:
             warn(
@@ -140,9 +146,9 @@ def _forecasts(
         )
     check_memory(32 * len(tables) * len(years) * samples, "this forecast", "ask for fewer years or samples")
     paths = sample_paths(panel, years, observation_error, samples, seed, executor)
-    method = (
-        f"Prevalence forecast, pooled over {len(tables)} series" if panel.is_pooled else "Prevalence forecast"
-    )
+    method = "Prevalence forecast"
+    if panel.is_pooled:
+        method += f", pooled over {len(tables)} series"
     forecasts = [
         PrevalenceForecast(method, table, years, paths._replace(shares=shares), seed)
         for table, shares in zip(tables, paths.shares)
@@ -247,9 +253,8 @@ def forecast_panel(
             tables[name] = as_survey(survey, least=1)
         except InputError as error:
             raise InputError(f"in {quoted(name)}, {error}") from None
-    forecasts = dict(
-        zip(tables, _forecasts(list(tables.values()), years, seed, observation_error, samples, executor))
-    )
+    made = _forecasts(list(tables.values()), years, seed, observation_error, samples, executor)
+    forecasts = dict(zip(tables, made))
     if gappy := {name: left for name, survey in surveys.items() if (left := _left_out(survey))}:
         warn(f"waves without a value for obesity are left out of {listed(map(quoted, gappy), 8)}")
         for name, messages in gappy.items():

@@ -10,7 +10,7 @@ from scipy import special
 from epiuq.checks import Array
 from epiuq.parallel import run_tasks, stop_if_cancelled
 from epiuq.prevalence import evidence, trends
-from epiuq.prevalence.importance import Weighted, importance_sample, laplace, mode
+from epiuq.prevalence.importance import LogLikelihood, Weighted, importance_sample, laplace, mode
 from epiuq.prevalence.traits import with_traits
 from epiuq.prevalence.trends import Scales
 from epiuq.prevalence.waves import Panel, Waves, places_in, shares_of, variance_per_respondent
@@ -27,20 +27,36 @@ class Paths(NamedTuple):
 def _learn(panel: Panel, rng: np.random.Generator, executor: Any) -> tuple[Panel, Weighted]:
     batch = int(np.clip(_NUMBERS_AT_ONCE / (2 * len(panel.years)) ** 2, 1, 64))
 
-    def log_likelihood(panel: Panel, normals: Array) -> Array:
-        batches = np.array_split(normals, math.ceil(len(normals) / batch))
-        of_batch = functools.partial(evidence.log_likelihood, panel=panel)
-        return np.concatenate(list(run_tasks(of_batch, batches, executor, "trends")))
+    def likelihood_of(panel: Panel) -> LogLikelihood:
+        def in_batches(normals: Array) -> Array:
+            batches = np.array_split(normals, math.ceil(len(normals) / batch))
+            of_batch = functools.partial(evidence.log_likelihood, panel=panel)
+            return np.concatenate(list(run_tasks(of_batch, batches, executor, "trends")))
+
+        return in_batches
 
     count = trends.unknown_count(panel.is_pooled)
     if not panel.is_pooled:
-        return panel, importance_sample(
-            functools.partial(log_likelihood, panel), count, 2 * _SCALE_DRAWS, rng
-        )
-    rough = mode(functools.partial(log_likelihood, panel), np.zeros(count))
+        return panel, importance_sample(likelihood_of(panel), count, 2 * _SCALE_DRAWS, rng)
+    rough = mode(likelihood_of(panel), np.zeros(count))
     panel = with_traits(trends.scales_at(rough[None]), panel)
-    refined = functools.partial(log_likelihood, panel)
+    refined = likelihood_of(panel)
     return panel, importance_sample(refined, count, _SCALE_DRAWS, rng, laplace(refined, mode(refined, rough)))
+
+
+def _root(covariance: Array) -> Array:
+    jitter = 1e-11 * (1 + covariance.max())
+    return np.linalg.cholesky(covariance + jitter * np.eye(len(covariance)))
+
+
+class _Simulated(NamedTuple):
+    """One series as the model alone would have it."""
+
+    places: Array  # of its waves in the grid
+    departure: Array  # from the shared path, in the years asked for
+    misses: Array  # its waves less the simulated ones
+    precision: Array  # of its waves, given the shared path
+    gain: Array  # from misses to a correction of the departure
 
 
 class _Draw:
@@ -58,47 +74,56 @@ class _Draw:
         self.times = self.grid - panel.years[-1]
         self.asked = places_in(self.grid, years)
 
-    def root(self, covariance: Array) -> Array:
-        size = covariance.shape[-1]
-        return np.linalg.cholesky(covariance + 1e-11 * (1 + covariance.max()) * np.eye(size))
+    def _simulate(self, covariance: Array) -> Array:
+        return _root(covariance) @ self.rng.standard_normal((len(covariance), self.count))
 
-    def simulate(self, root: Array) -> Array:
-        return root @ self.rng.standard_normal((len(root), self.count))
+    def _series(self, waves: Waves, departure: trends.Departure, reported: Array) -> _Simulated:
+        """`reported` is the simulated shared path, with the errors of whole waves."""
+        places = places_in(self.grid, self.panel.years)[waves.places]
+        covariances = evidence.own_covariance(self.scales, self.grid, departure, waves)
+        (observed,) = evidence.observed_covariance(self.scales, covariances, waves._replace(places=places))
+        (covariance,) = covariances
+        own = self._simulate(covariance)
+        error_sd = np.sqrt(trends.error_variance(self.scales, waves)).T
+        errors = error_sd * self.rng.standard_normal((len(places), self.count))
+        precision = np.linalg.inv(observed)
+        return _Simulated(
+            places=places,
+            departure=own[self.asked],
+            misses=waves.odds[:, None] - (reported + own)[places] - errors,
+            precision=precision,
+            gain=covariance[np.ix_(self.asked, places)] @ precision,
+        )
+
+    def shared_break(self) -> Array:
+        """The year of a break that all series share, or none, drawn by its probability."""
+        (log_chances,) = evidence.by_shared_break(self.scales, self.panel)
+        place = self.rng.choice(len(log_chances), p=special.softmax(log_chances))
+        return self.panel.years[[place] if place else []]
 
     def true_odds(self, shared_break: Array) -> list[Array]:
+        """For each series, shaped (year, class, path)."""
         scales = self.scales
         times = self.times
-        smooth = (
-            trends.shared_covariance(scales, times) + trends.break_covariance(scales, self.grid, shared_break)
-        )[0]
-        by_wave = trends.wave_covariance(scales, times)[0]
-        shared = trends.shared_mean(scales, times).T + self.simulate(self.root(smooth))
-        reported = shared + self.simulate(self.root(by_wave))
+        of_break = trends.break_covariance(scales, self.grid, shared_break)
+        (smooth,) = trends.shared_covariance(scales, times) + of_break
+        (by_wave,) = trends.wave_covariance(scales, times)
+        shared = trends.shared_mean(scales, times).T + self._simulate(smooth)
+        reported = shared + self._simulate(by_wave)
         departure = trends.departure(scales, times)
-        on_grid = places_in(self.grid, self.panel.years)
+        series = [self._series(waves, departure, reported) for waves in self.panel.series]
+
         precision = np.zeros_like(smooth)
         score = np.zeros_like(shared)
-        parts = []
-        for waves in self.panel.series:
-            places = on_grid[waves.places]
-            covariance = evidence.own_covariance(scales, self.grid, departure, waves)
-            inverse = np.linalg.inv(
-                evidence.observed_covariance(scales, covariance, waves._replace(places=places))[0]
-            )
-            own = self.simulate(self.root(covariance[0]))
-            errors = np.sqrt(trends.error_variance(scales, waves)).T * self.rng.standard_normal(
-                (len(places), self.count)
-            )
-            misses = waves.odds[:, None] - (reported + own)[places] - errors
-            precision[np.ix_(places, places)] += inverse
-            score[places] += inverse @ misses
-            parts.append(
-                (places, own[self.asked], misses, covariance[0][np.ix_(self.asked, places)] @ inverse)
-            )
+        for one in series:
+            precision[np.ix_(one.places, one.places)] += one.precision
+            score[one.places] += one.precision @ one.misses
         weights = np.linalg.solve(np.eye(len(smooth)) + precision @ (smooth + by_wave), score)
-        shared = (shared + smooth @ weights)[self.asked]
+        corrected = (shared + smooth @ weights)[self.asked]
         explained = (smooth + by_wave) @ weights
-        found = [shared + own + gain @ (misses - explained[places]) for places, own, misses, gain in parts]
+        found = [
+            corrected + one.departure + one.gain @ (one.misses - explained[one.places]) for one in series
+        ]
         return [odds.reshape(-1, 2, self.count) for odds in found]
 
     def moves(self, sd: Array | float) -> Array:
@@ -115,11 +140,8 @@ class _Draw:
     def own_errors(self, waves: Waves, odds: Array) -> Array:
         """Those of a sample as large as the latest ones."""
         inverse_size = np.median(waves.inverse_size[-6:], keepdims=True)
-        variance = (
-            waves.noise
-            * trends.error_per_respondent(self.scales, inverse_size)
-            * variance_per_respondent(odds)
-        )
+        per_respondent = trends.error_per_respondent(self.scales, inverse_size)
+        variance = waves.noise * per_respondent * variance_per_respondent(odds)
         return np.sqrt(variance) * self.rng.standard_normal(odds.shape)
 
 
@@ -133,11 +155,8 @@ def sample_paths(
     for normals, group, own_rng in zip(learnt.resampled(len(groups), rng), groups, rng.spawn(len(groups))):
         stop_if_cancelled()
         scales = trends.scales_at(normals[None])
-        place = own_rng.choice(
-            len(panel.years), p=special.softmax(evidence.by_shared_break(scales, panel)[0])
-        )
         draw = _Draw(scales, panel, years, len(group), own_rng)
-        found = draw.true_odds(shared_break=panel.years[[place]] if place else np.empty(0))
+        found = draw.true_odds(draw.shared_break())
         if observation_error:
             shared = draw.shared_errors()
             found = [odds + shared + draw.own_errors(waves, odds) for waves, odds in zip(panel.series, found)]

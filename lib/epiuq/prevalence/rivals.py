@@ -66,17 +66,16 @@ def _paper(method: str, past: pd.DataFrame, years: Array, seed: int) -> Array:
     if method == "regression":
         return quantiles_of(fit(model, data, _RATES).predict(ahead))
     priors = dict.fromkeys(_RATES, stats.uniform(0, 1)) | {"sigma": stats.loguniform(1e-4, 0.1)}
-    return quantiles_of(
-        posterior(model.without_noise(), data, priors, Normal("sigma"), 1000, seed).predict(ahead, seed=seed)
-    )
+    sampled = posterior(model.without_noise(), data, priors, Normal("sigma"), draws=1000, seed=seed)
+    return quantiles_of(sampled.predict(ahead, seed=seed))
 
 
 METHODS: dict[str, Callable[[pd.DataFrame, Array, int], Array]] = {
     "epiuq": _epiuq,
     "last value": _last_value,
     "linear trend": _linear_trend,
-    **{
-        f"papers' {name}": functools.partial(_paper, name)
-        for name in ("regression", "Bayesian", "M1", "MLE2")
-    },
+    "papers' regression": functools.partial(_paper, "regression"),
+    "papers' Bayesian": functools.partial(_paper, "Bayesian"),
+    "papers' M1": functools.partial(_paper, "M1"),
+    "papers' MLE2": functools.partial(_paper, "MLE2"),
 }

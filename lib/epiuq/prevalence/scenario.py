@@ -31,13 +31,15 @@ def _shares(odds: Array) -> Array:
     return np.array([excess * (1 - obese_part), excess * obese_part])
 
 
+def _by_time(paths: xr.Dataset) -> Array:
+    return paths.to_dataarray().transpose("time", "variable", "sample").values
+
+
 def _gaps(paths: xr.Dataset, model: Model, factors: Array) -> Array:
     """Shaped (time, series, sample). The noise is additive in the log odds, so their gap obeys an ODE."""
     drift = dynamics(_with_rates_given(model).system()).drift
-    odds, rates = (
-        paths[names].to_dataarray().values.T.swapaxes(1, 2)
-        for names in (["w", "q"], [f"{r}_now" for r in RATES])
-    )
+    odds = _by_time(paths[["w", "q"]])
+    rates = _by_time(paths[[f"{rate}_now" for rate in RATES]])
     gap = np.zeros_like(odds[0])
     found = []
     for x, rate, step in zip(odds, rates, np.append(np.diff(paths["time"]), 0)):
@@ -52,10 +54,11 @@ def differences(
     """True shares under the change minus those without it, shaped (time, series, sample)."""
     grid = np.union1d(np.arange(start, times[-1], 2 * STEP), [start, *times[times > start]])
     model = _with_rates_reported(calibrated.model)
-    paths = calibrated.predict(
+    baseline = calibrated.predict(
         grid, observation_error=False, samples=samples, seed=seed, model=model, dt=STEP
-    ).paths
-    return _gaps(paths, model, np.where(np.array(RATES) == rate, factor, 1.0))[np.searchsorted(grid, times)]
+    )
+    factors = np.array([factor if name == rate else 1.0 for name in RATES])
+    return _gaps(baseline.paths, model, factors)[np.searchsorted(grid, times)]
 
 
 def prior_width_left(calibrated: Posterior, name: str) -> float:

@@ -40,13 +40,10 @@ def _options(scales: Scales, panel: Panel, waves: Waves, total: Information) -> 
     prior += trends.BREAK_RATE * trends.break_covariance(scales, panel.years, panel.years)
     shared = np.linalg.solve(np.eye(prior.shape[-1]) + prior @ others.precision, prior)
     centre = evidence.apply(shared, others.score)[:, waves.places]
-    variants = [
-        waves._replace(noise=np.exp(noise), motion=np.exp(motion)) for noise, motion in zip(_NOISE, _MOTION)
-    ]
+    variants = [waves._replace(noise=noise, motion=motion) for noise, motion in np.exp([_NOISE, _MOTION]).T]
     covariances = np.concatenate([covariance(variant) for variant in variants])
-    known = evidence.information(
-        covariances + shared[:, waves.places[:, None], waves.places], residuals - centre
-    )
+    of_shared = shared[:, waves.places[:, None], waves.places]
+    known = evidence.information(covariances + of_shared, residuals - centre)
     own_years, ranks = np.unique(waves.places // 2, return_inverse=True)
     years = panel.years[own_years]
     if len(years) == 1:

@@ -34,9 +34,6 @@ class Scales(NamedTuple):
     own_swing: Array
     own_walk: Array
 
-    def draw(self, number: int) -> "Scales":
-        return Scales(*(values[number : number + 1] for values in self))
-
 
 class LogNormal(NamedTuple):
     median: float

@@ -101,15 +101,14 @@ def _waves(survey: pd.DataFrame, years: Array) -> Waves:
     odds = log_odds(survey)
     # A variance taken from a wave's own value would favour the waves that came out high.
     smooth = pd.DataFrame(odds).rolling(5, center=True, min_periods=1).mean().ffill().bfill().to_numpy()
+    first, last = survey.index[[0, -1]]
     seen = np.isfinite(odds).ravel()
     return Waves(
         places=places_in(years, survey.index.to_numpy(float))[seen],
         odds=odds.ravel()[seen],
         per_respondent=variance_per_respondent(smooth).ravel()[seen],
         inverse_size=inverse_sizes(survey).repeat(2)[seen],
-        breaks=tuple(
-            year for year in survey.attrs.get("breaks", ()) if survey.index[0] < year <= survey.index[-1]
-        ),
+        breaks=tuple(year for year in survey.attrs.get("breaks", ()) if first < year <= last),
     )
 
 

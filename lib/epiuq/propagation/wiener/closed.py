@@ -1,12 +1,15 @@
 """Closed forms for x' = a + b x + ε Σ c_m x^m + λ n(t), with constant coefficients.
 
 Where t_1 ≤ … ≤ t_n ≤ t, a kernel is a polynomial in those times and in their exponentials e^{±b t}.
-sympy's sparse polynomials hold it, and integrating by parts keeps it in that form.
+Integrating by parts keeps it in that form. Each time has a *slot*: 0 is t, and j is t_j.
 """
 
 import functools
+import itertools
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import sympy as sp
@@ -14,142 +17,174 @@ from sympy.utilities.iterables import multiset_permutations
 
 from epiuq.checks import InputError
 from epiuq.model.algebra import TIME
-from epiuq.propagation.wiener.hermite import Pairing, factorials, products, splits
+from epiuq.propagation.wiener.hermite import Pairing, arguments_of, factorials, products, splits
 
 MAX_WORK = 3_000_000
-Slot = int | None  # 0 is t, j is t_j, and None is time zero
+NOW = 0
+ORIGIN = None  # in place of a slot: time zero
+
+Slot = int | None
+Form = Any  # one of sympy's sparse polynomials, which maps each term's powers to its coefficient
+Terms = Iterable[tuple[Sequence[int], Any]]
 
 
-class ClosedForms:
-    """Kernels as polynomials whose variables are each slot's time, then each slot's e^{bt}, then b and the rest."""
+@dataclass(frozen=True)
+class ScalarEquation:
+    """Each coefficient is a symbol or a whole number."""
 
-    def __init__(
-        self,
-        a: sp.Expr,
-        b: sp.Expr,
-        small: Mapping[int, sp.Expr],
-        intensity: sp.Expr,
-        start: sp.Expr,
-        order: int,
-        corrections: int,
-    ) -> None:
-        """Each coefficient is a symbol or a whole number."""
-        self._a = a
+    a: sp.Expr
+    b: sp.Expr
+    small: Mapping[int, sp.Expr]  # c_m by m
+    intensity: sp.Expr
+    start: sp.Expr
+
+
+class _Algebra:
+    """Forms in each slot's time, then each slot's e^{bt}, then b, and then other constants."""
+
+    def __init__(self, slots: int, b: sp.Expr, constants: list[sp.Symbol]) -> None:
         self._b = b
-        self._small = small
-        self._order = order
-        self._intensity = intensity
-        self._start = start
+        self._times = [TIME, *sp.symbols(f"t_1:{slots}")]
+        self._growths = range(slots, 2 * slots)  # the places of their powers
+        self._place_of_b = 2 * slots
         self._work = 0
-        self._slots = max(small, default=1) * min(order, 1 + corrections * max(small, default=1)) + 1
-        self._times = [TIME, *sp.symbols(f"t_1:{self._slots}")]
-        constants = sorted(sp.Tuple(a, *small.values(), intensity, start).free_symbols, key=str)
-        growths = sp.symbols(f"E:{self._slots}", cls=sp.Dummy)
-        self._ring = sp.ring([*self._times, *growths, sp.Symbol("b"), *constants], sp.QQ)[0]
-        self.kernel = functools.cache(self._kernel)
+        growths = sp.symbols(f"E:{slots}", cls=sp.Dummy)
+        self.ring, *_ = sp.ring([*self._times, *growths, sp.Symbol("b"), *constants], sp.QQ)
 
-    def _collect(self, terms: Iterator[tuple[Sequence[int], Any]]) -> Any:
-        total: dict[tuple[int, ...], Any] = {}
+    def _collect(self, terms: Terms) -> Form:
+        total: dict[tuple[int, ...], Any] = defaultdict(int)
         for powers, coefficient in terms:
-            key = tuple(powers)
-            total[key] = total.get(key, 0) + coefficient
+            total[tuple(powers)] += coefficient
         self._work += len(total)
         if self._work > MAX_WORK:
             raise InputError(
                 "these closed forms are too long to derive; lower corrections, or use whep for numbers"
             )
-        return self._ring.from_dict(total)
+        return self.ring.from_dict(total)
 
-    def _growth(self, slot: int, power: int) -> Any:
+    def growth(self, slot: int, power: int) -> Form:
         """The exponential of `power` times b t, at the time in this slot."""
-        powers = [0] * self._ring.ngens
-        powers[self._slots + slot] = power * (self._b != 0)
-        return self._ring.from_dict({tuple(powers): 1})
+        powers = [0] * self.ring.ngens
+        powers[self._growths[slot]] = power if self._b != 0 else 0
+        return self.ring.from_dict({tuple(powers): 1})
 
-    def _moved(self, polynomial: Any, moves: Mapping[int, Slot]) -> Any:
-        def terms() -> Iterator[tuple[list[int], Any]]:
-            for old, coefficient in polynomial.items():
-                if any(old[slot] for slot, to in moves.items() if to is None):
-                    continue
-                new = list(old)
-                for slot, to in moves.items():
-                    for offset in (0, self._slots):
-                        new[offset + slot] -= old[offset + slot]
-                        if to is not None:
-                            new[offset + to] += old[offset + slot]
-                yield new, coefficient
+    def _moved_terms(self, form: Form, moves: Mapping[int, Slot]) -> Terms:
+        for old, coefficient in form.items():
+            if any(old[slot] for slot, target in moves.items() if target is ORIGIN):
+                continue
+            new = list(old)
+            for slot, target in moves.items():
+                new[slot] -= old[slot]
+                new[self._growths[slot]] -= old[self._growths[slot]]
+                if target is not None:
+                    new[target] += old[slot]
+                    new[self._growths[target]] += old[self._growths[slot]]
+            yield new, coefficient
 
-        return self._collect(terms())
+    def moved(self, form: Form, moves: Mapping[int, Slot]) -> Form:
+        """With the time of each slot in `moves` replaced by that of another."""
+        return self._collect(self._moved_terms(form, moves))
 
-    def _integral(self, polynomial: Any, slot: int, lower: Slot, upper: int) -> Any:
-        def antiderivative() -> Iterator[tuple[list[int], Any]]:
-            for old, coefficient in polynomial.items():
-                power = old[slot]
-                rate = old[self._slots + slot]
-                for j in range(power + 1 if rate else 1):
-                    new = list(old)
-                    new[slot] = power - j if rate else power + 1
-                    new[2 * self._slots] -= j + 1 if rate else 0
-                    yield new, coefficient * (-1) ** j * math.perm(power, j) / (rate ** (j + 1) or power + 1)
+    def _antiderivative(self, form: Form, slot: int) -> Terms:
+        """∫ t^p e^{rbt} dt = Σ_j (−1)^j p!/(p − j)! t^{p − j} e^{rbt} / (rb)^{j + 1}, or t^{p + 1}/(p + 1) if r = 0."""
+        for old, coefficient in form.items():
+            power = old[slot]
+            rate = old[self._growths[slot]]
+            new = list(old)
+            if not rate:
+                new[slot] += 1
+                yield new, coefficient / (power + 1)
+                continue
+            for j in range(power + 1):
+                new[slot] = power - j
+                new[self._place_of_b] -= 1
+                yield tuple(new), coefficient * (-1) ** j * math.perm(power, j) / rate ** (j + 1)
 
-        primitive = self._collect(antiderivative())
-        return self._moved(primitive, {slot: upper}) - self._moved(primitive, {slot: lower})
+    def integral(self, form: Form, slot: int, lower: Slot, upper: int) -> Form:
+        primitive = self._collect(self._antiderivative(form, slot))
+        return self.moved(primitive, {slot: upper}) - self.moved(primitive, {slot: lower})
 
-    def _contracted(self, factors: Sequence[Any], pairing: Pairing) -> Any:
-        """Σ over the orders in time of the pairing's arguments, with those that two factors share integrated out."""
-        total = self._ring.zero
-        outside = len(factors)
-        for word in multiset_permutations([pair for pair, count in pairing.items() for _ in range(count)]):
-            product = self._ring.one
-            free = []
-            for j, factor in enumerate(factors):
-                own = [slot for slot, pair in enumerate(word, start=1) if j in pair]
-                product *= self._moved(factor, dict(enumerate(own, start=1)))
-            for slot, pair in enumerate(word, start=1):
-                if outside in pair:
-                    free.append(slot)
-                else:
-                    product = self._integral(
-                        product, slot, free[-1] if free else None, (slot + 1) * (slot < len(word))
-                    )
-            total += self._moved(product, {slot: j for j, slot in enumerate(free, start=1)})
-        return total
+    def expression(self, form: Form) -> sp.Expr:
+        """With one term for each exponential."""
+        by_rates: dict[tuple[int, ...], dict[tuple[int, ...], Any]] = defaultdict(dict)
+        for powers, coefficient in form.items():
+            rates = tuple(powers[place] for place in self._growths)
+            rest = tuple(0 if place in self._growths else power for place, power in enumerate(powers))
+            by_rates[rates][rest] = coefficient
+        parts = []
+        for rates, terms in by_rates.items():
+            polynomial = sp.factor_terms(self.ring.from_dict(terms).as_expr(), fraction=True)
+            parts.append(polynomial * sp.exp(self._b * sp.Add(*map(sp.Mul, rates, self._times))))
+        return sp.Add(*parts)
 
-    def _kernel(self, k: int, n: int) -> Any:
+
+class ClosedForms:
+    """The k-th correction of each kernel, and of the variance."""
+
+    def __init__(self, equation: ScalarEquation, order: int, corrections: int) -> None:
+        self._equation = equation
+        self._order = order
+        self._degree = max(equation.small, default=1)
+        slots = 1 + self._degree * min(order, 1 + corrections * self._degree)
+        coefficients = sp.Tuple(equation.a, *equation.small.values(), equation.intensity, equation.start)
+        self._algebra = _Algebra(slots, equation.b, sorted(coefficients.free_symbols, key=str))
+        self._ring = self._algebra.ring
+        self._kernel = functools.cache(self._solved)
+
+    def _highest(self, k: int) -> int:
+        """The degree beyond which the k-th corrections are zero."""
+        return 1 + k * (self._degree - 1)
+
+    def _in_one_order(self, factors: Sequence[Form], arguments: list[tuple[int, int]]) -> Form:
+        """The factors' product where its arguments, each given by its two owners, follow each other in time."""
+        algebra = self._algebra
+        owners_in = dict(enumerate(arguments, start=1))
+        product = self._ring.one
+        for place, factor in enumerate(factors):
+            own_slots = [slot for slot, owners in owners_in.items() if place in owners]
+            product *= algebra.moved(factor, dict(enumerate(own_slots, start=1)))
+        free = []
+        for slot, owners in owners_in.items():
+            if len(factors) in owners:
+                free.append(slot)
+            else:
+                following = slot + 1 if slot + 1 in owners_in else NOW
+                product = algebra.integral(product, slot, lower=free[-1] if free else ORIGIN, upper=following)
+        return algebra.moved(product, {slot: j for j, slot in enumerate(free, start=1)})
+
+    def _contracted(self, factors: Sequence[Form], pairing: Pairing) -> Form:
+        """The factors' product, with the arguments that two of them share integrated out."""
+        orders = multiset_permutations(arguments_of(pairing))
+        return sum((self._in_one_order(factors, arguments) for arguments in orders), self._ring.zero)
+
+    def _forcing(self, k: int, n: int) -> Iterator[Form]:
+        """What the small terms add to the equation of kernel (k, n), from products of earlier corrections."""
+        for m, coefficient in self._equation.small.items():
+            choices = itertools.product(products(m, n, self._order), splits(k - 1, [k - 1] * m))
+            for (degrees, pairing, _), corrections in choices:
+                if all(degree <= self._highest(j) for j, degree in zip(corrections, degrees)):
+                    weight = coefficient * sp.Rational(factorials(degrees), math.factorial(n))
+                    factors = list(map(self._kernel, corrections, degrees))
+                    yield self._ring(weight) * self._contracted(factors, pairing)
+
+    def _solved(self, k: int, n: int) -> Form:
+        """By variation of constants, from the latest argument on."""
+        equation = self._equation
+        growth = self._algebra.growth
         if k == 0 and n > 0:
-            return self._ring(self._intensity * int(n == 1)) * self._growth(0, 1) * self._growth(1, -1)
-        forcing = self._ring(self._a * int(k == 0))
-        for degree, coefficient in self._small.items():
-            for degrees, pairing, _ in products(degree, n, self._order):
-                for parts in splits(k - 1, [k - 1] * degree) if k else ():
-                    if all(m <= 1 + j * (max(self._small) - 1) for j, m in zip(parts, degrees)):
-                        weight = coefficient * sp.Rational(factorials(degrees), math.factorial(n))
-                        forcing += self._ring(weight) * self._contracted(
-                            list(map(self.kernel, parts, degrees)), pairing
-                        )
-        # Variation of constants, from the latest argument on.
-        gathered = self._integral(forcing * self._growth(0, -1), 0, n or None, 0)
-        return (gathered + self._ring(self._start * int(k == 0))) * self._growth(0, 1)
+            return self._ring(equation.intensity if n == 1 else 0) * growth(NOW, 1) * growth(1, -1)
+        forcing = sum(self._forcing(k, n), self._ring.zero) if k else self._ring(equation.a)
+        gathered = self._algebra.integral(forcing * growth(NOW, -1), NOW, lower=n or ORIGIN, upper=NOW)
+        return (gathered + self._ring(0 if k else equation.start)) * growth(NOW, 1)
 
-    def variance(self, k: int) -> Any:
+    def kernel(self, k: int, n: int) -> sp.Expr:
+        return self._algebra.expression(self._kernel(k, n))
+
+    def variance(self, k: int) -> sp.Expr:
         """The k-th term of Σ n! ∫ (x⁽ⁿ⁾)²."""
         total = self._ring.zero
         for j in range(k + 1):
-            for n in range(1, min(self._order, 1 + min(j, k - j) * (max(self._small, default=1) - 1)) + 1):
-                both = [self.kernel(j, n), self.kernel(k - j, n)]
+            for n in range(1, 1 + min(self._order, self._highest(min(j, k - j)))):
+                both = [self._kernel(j, n), self._kernel(k - j, n)]
                 total += math.factorial(n) ** 2 * self._contracted(both, {(0, 1): n})
-        return total
-
-    def expression(self, polynomial: Any) -> sp.Expr:
-        """With one term for each exponential."""
-        groups: dict[tuple[int, ...], dict[tuple[int, ...], Any]] = {}
-        for powers, coefficient in polynomial.items():
-            rest = (*powers[: self._slots], *[0] * self._slots, *powers[2 * self._slots :])
-            groups.setdefault(powers[self._slots : 2 * self._slots], {})[rest] = coefficient
-        return sp.Add(
-            *(
-                sp.factor_terms(self._ring.from_dict(terms).as_expr(), fraction=True)
-                * sp.exp(self._b * sp.Add(*map(sp.Mul, rates, self._times)))
-                for rates, terms in groups.items()
-            )
-        )
+        return self._algebra.expression(total)

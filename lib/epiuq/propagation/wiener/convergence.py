@@ -18,7 +18,8 @@ def _of_one_moment(corrections: Array, lead: Array) -> Verdict:
     if not len(present):
         return Verdict(np.zeros_like(lead), np.zeros(lead.shape, bool))
     peaks = np.maximum.accumulate(np.abs([lead, *present]), axis=1)
-    lead, before, last = peaks[[0, -2, -1]]
+    lead = peaks[0]
+    *_, before, last = peaks
     # Were the series geometric from here, its remainder would be last² / (before − last).
     slow = last**2 > (before - last) * lead / 4
     return Verdict(present[-1], slow & (last > 1e-3 * lead + 1e-6 * lead[-1]))

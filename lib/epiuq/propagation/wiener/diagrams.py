@@ -9,7 +9,7 @@ graphs that can arise are finite in number and obey ordinary differential equati
 import functools
 import itertools
 import math
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -17,9 +17,13 @@ from epiuq.checks import InputError
 from epiuq.parallel import stop_if_cancelled
 from epiuq.propagation.wiener.hermite import Pairing, factorials, pairings, splits
 
-Kernel = tuple[int, int]  # the correction k and the Wiener-Hermite degree n
-Edges = tuple[tuple[int, ...], ...]
+Edges = tuple[tuple[int, ...], ...]  # for each two vertices, how many arguments they share
 MAX_SUBSTITUTIONS = 150_000
+
+
+class Kernel(NamedTuple):
+    correction: int
+    degree: int  # in the noise
 
 
 class Diagram(NamedTuple):
@@ -27,23 +31,35 @@ class Diagram(NamedTuple):
     edges: Edges
 
 
-class Term(NamedTuple):
-    """`vertex` becomes `degree` new vertices, numbered after the old ones, and the graph falls into `parts`.
+class Part(NamedTuple):
+    """A connected diagram within a larger graph."""
 
-    A part is a connected diagram, with the number that each of its vertices has in the whole.
-    """
+    diagram: Diagram
+    vertices: tuple[int, ...]  # their numbers in that graph
+
+
+class Term(NamedTuple):
+    """`vertex` becomes `degree` new vertices, numbered after the old ones, and the graph falls into `parts`."""
 
     vertex: int
     degree: int
-    parts: tuple[tuple[Diagram, tuple[int, ...]], ...]
+    parts: tuple[Part, ...]
+
+
+class _Source(NamedTuple):
+    """A product on the right of a kernel's equation."""
+
+    factors: tuple[Kernel, ...]
+    pairing: Pairing  # in which the kernel itself comes after the factors
+    weight: float
 
 
 def single(k: int) -> Diagram:
-    return Diagram(((k, 0),), ((0,),))
+    return Diagram((Kernel(k, 0),), edges=((0,),))
 
 
 def pair(first: int, second: int, n: int) -> Diagram:
-    return Diagram(((first, n), (second, n)), ((0, n), (n, 0)))
+    return Diagram((Kernel(first, n), Kernel(second, n)), edges=((0, n), (n, 0)))
 
 
 class Hierarchy:
@@ -52,23 +68,25 @@ class Hierarchy:
     def __init__(self, degrees: tuple[int, ...], order: int, corrections: int) -> None:
         self.degrees = degrees
         self._work = 0
-        self.sources: dict[Kernel, list[tuple[tuple[Kernel, ...], Pairing, float]]] = {(0, 1): []}
+        self._sources: dict[Kernel, list[_Source]] = {Kernel(0, 1): []}  # of all kernels that are not zero
         for k in range(1, corrections + 1):
             # A kernel of higher degree could not be paired off within the corrections that are left.
             reach = min(order, 1 + (corrections - k + 1) * max(degrees, default=1))
-            self.sources |= {(k, n): found for n in range(reach + 1) if (found := list(self._sources(k, n)))}
-        self.means = {k: single(k) for k, n in self.sources if n == 0}
+            for kernel in (Kernel(k, n) for n in range(reach + 1)):
+                if sources := list(self._sources_of(kernel)):
+                    self._sources[kernel] = sources
+        self.means = [single(k) for k, n in self._sources if n == 0]
         self.pairs = [
-            (j, k, n)
-            for (j, n), (k, m) in itertools.product(self.sources, repeat=2)
+            pair(j, k, n)
+            for (j, n), (k, m) in itertools.product(self._sources, repeat=2)
             if n == m > 0 and j <= k and j + k <= corrections
         ]
         self.equations: dict[Diagram, dict[Term, float]] = {}
-        waiting = [*self.means.values(), *(pair(*kernels) for kernels in self.pairs)]
+        waiting = self.means + self.pairs
         while waiting:
             if (diagram := waiting.pop()) not in self.equations:
                 self.equations[diagram] = self._derivative(diagram)
-                waiting += [part for term in self.equations[diagram] for part, _ in term.parts]
+                waiting += [part.diagram for term in self.equations[diagram] for part in term.parts]
 
     def _count_work(self) -> None:
         stop_if_cancelled()
@@ -80,39 +98,50 @@ class Hierarchy:
             )
 
     def _factors(self, count: int, corrections: int) -> Iterator[tuple[Kernel, ...]]:
+        """Every choice of `count` kernels whose corrections add up to this."""
         if not count:
-            yield from [()] * (corrections == 0)
+            if not corrections:
+                yield ()
             return
-        for kernel in self.sources:
-            if kernel[0] <= corrections:
-                yield from ((kernel, *rest) for rest in self._factors(count - 1, corrections - kernel[0]))
+        for kernel in self._sources:
+            if kernel.correction <= corrections:
+                for rest in self._factors(count - 1, corrections - kernel.correction):
+                    yield kernel, *rest
 
-    def _sources(self, k: int, n: int) -> Iterator[tuple[tuple[Kernel, ...], Pairing, float]]:
-        """The products of kernels, none of them zero, on the right of the equation for kernel (k, n)."""
+    def _sources_of(self, kernel: Kernel) -> Iterator[_Source]:
         for degree in self.degrees:
-            for factors in self._factors(degree, k - 1):
-                for pairing, count in pairings((*(m for _, m in factors), n)):
+            for factors in self._factors(degree, kernel.correction - 1):
+                for pairing, count in pairings(tuple(one.degree for one in (*factors, kernel))):
                     self._count_work()
-                    yield factors, pairing, count / math.factorial(n)
+                    yield _Source(factors, pairing, weight=count / math.factorial(kernel.degree))
 
     def _derivative(self, diagram: Diagram) -> dict[Term, float]:
-        terms: dict[Term, float] = Counter()  # type: ignore[assignment]
-        size = len(diagram.kernels)
-        for vertex, (kernel, legs) in enumerate(zip(*diagram)):
-            for factors, pairing, weight in self.sources[kernel]:
-                new = range(len(factors))
-                free = tuple(pairing.get((j, len(factors)), 0) for j in new)
-                inner = [tuple(pairing.get((min(i, j), max(i, j)), 0) for j in new) for i in new]
-                # The kernel is symmetric, so its arguments fall on the factors' free ones at random.
-                for table in _tables(legs, free):
+        terms: dict[Term, float] = defaultdict(float)
+        for vertex, kernel in enumerate(diagram.kernels):
+            for source in self._sources[kernel]:
+                for term, chance in _substitutions(diagram, vertex, source):
                     self._count_work()
-                    chance = factorials(legs + free) / factorials((kernel[1], *sum(table, ())))
-                    edges = [old + shared for old, shared in zip(diagram.edges, table)]
-                    edges += [tuple(row[j] for row in table) + inner[j] for j in new]
-                    others = [v for v in range(size + len(factors)) if v != vertex]
-                    parts = _connected(diagram.kernels + factors, edges, others)
-                    terms[Term(vertex, len(factors), parts)] += weight * chance
+                    terms[term] += source.weight * chance
         return terms
+
+
+def _substitutions(diagram: Diagram, vertex: int, source: _Source) -> Iterator[tuple[Term, float]]:
+    """The ways to put a source's factors in a vertex's place, each with its chance.
+
+    The kernel is symmetric, so its arguments fall on the factors' free ones at random.
+    """
+    count = len(source.factors)
+    new = range(count)
+    legs = diagram.edges[vertex]
+    free = tuple(source.pairing.get((j, count), 0) for j in new)
+    among_new = [tuple(source.pairing.get((min(i, j), max(i, j)), 0) for j in new) for i in new]
+    kernels = diagram.kernels + source.factors
+    remaining = [other for other in range(len(kernels)) if other != vertex]
+    for old_to_new in _tables(legs, free):
+        chance = factorials(legs + free) / factorials([sum(legs), *itertools.chain(*old_to_new)])
+        edges = [to_old + to_new for to_old, to_new in zip(diagram.edges, old_to_new)]
+        edges += [to_old + to_new for to_old, to_new in zip(zip(*old_to_new), among_new)]
+        yield Term(vertex, count, parts=_connected(kernels, edges, remaining)), chance
 
 
 @functools.cache
@@ -123,25 +152,30 @@ def _tables(rows: tuple[int, ...], columns: tuple[int, ...]) -> list[Edges]:
     return [
         (first, *rest)
         for first in splits(rows[0], columns)
-        for rest in _tables(rows[1:], tuple(c - f for c, f in zip(columns, first)))
+        for rest in _tables(rows[1:], tuple(total - taken for total, taken in zip(columns, first)))
     ]
+
+
+def _part(kernels: tuple[Kernel, ...], edges: list[tuple[int, ...]], group: list[int]) -> Part:
+    """Sorting the vertices makes most equal diagrams look equal; a miss costs only time."""
+    colour = {v: (kernels[v], sorted((kernels[u], edges[v][u]) for u in group)) for v in group}
+    by_colour = sorted(group, key=colour.__getitem__)
+    vertices = sorted(by_colour, key=lambda v: (colour[v], [edges[v][u] for u in by_colour]))
+    inner = tuple(tuple(edges[v][u] for u in vertices) for v in vertices)
+    return Part(Diagram(tuple(kernels[v] for v in vertices), inner), tuple(vertices))
 
 
 def _connected(
     kernels: tuple[Kernel, ...], edges: list[tuple[int, ...]], vertices: list[int]
-) -> tuple[tuple[Diagram, tuple[int, ...]], ...]:
-    """The connected parts. Sorting their vertices makes most equal diagrams look equal; a miss costs only time."""
+) -> tuple[Part, ...]:
     parts = []
     while vertices:
-        group = [vertices.pop(0)]
-        for v in group:
+        first, *vertices = vertices
+        group = [first]
+        for v in group:  # which grows on the way
             group += [u for u in vertices if edges[v][u]]
             vertices = [u for u in vertices if not edges[v][u]]
-        colour = {v: (kernels[v], sorted((kernels[u], edges[v][u]) for u in group)) for v in group}
-        group.sort(key=colour.__getitem__)
-        group = sorted(group, key=lambda v: (colour[v], [edges[v][u] for u in group]))
-        inner = tuple(tuple(edges[v][u] for u in group) for v in group)
-        parts.append((Diagram(tuple(kernels[v] for v in group), inner), tuple(group)))
+        parts.append(_part(kernels, edges, group))
     return tuple(sorted(parts))
 
 

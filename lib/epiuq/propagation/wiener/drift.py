@@ -34,8 +34,7 @@ def checked(model: Model, order: Any, corrections: Any, about: str) -> tuple[int
                     f"WHEP needs additive noise, but {motion} on {state} is {term}, which depends on the state; "
                     f"use monte_carlo"
                 )
-    degree = max((sum(powers) for rate in powers_of(system) for powers in rate), default=0)
-    if degree > MAX_DEGREE:
+    if (degree := degree_of(system)) > MAX_DEGREE:
         raise InputError(
             f"the drift has degree {degree}, and WHEP takes at most {MAX_DEGREE}; use monte_carlo"
         )
@@ -44,9 +43,12 @@ def checked(model: Model, order: Any, corrections: Any, about: str) -> tuple[int
 
 @functools.lru_cache(maxsize=64)
 def powers_of(system: System) -> list[Polynomial]:
-    return polynomial_drift(
-        system.drift, system.states, (), "WHEP needs a polynomial drift, so use monte_carlo"
-    )
+    remedy = "WHEP needs a polynomial drift, so use monte_carlo"
+    return polynomial_drift(system.drift, system.states, (), remedy)
+
+
+def degree_of(system: System) -> int:
+    return max((sum(powers) for rate in powers_of(system) for powers in rate), default=0)
 
 
 def as_expression(polynomial: Polynomial, symbols: Expressions) -> sp.Expr:
@@ -61,7 +63,9 @@ def around(rate: Polynomial, centre: Expressions) -> Polynomial:
 
 def by_degree(rate: Polynomial) -> tuple[Polynomial, Polynomial]:
     """The terms of degree up to one, and the rest."""
-    return {p: c for p, c in rate.items() if sum(p) < 2}, {p: c for p, c in rate.items() if sum(p) >= 2}
+    low = {powers: coefficient for powers, coefficient in rate.items() if sum(powers) < 2}
+    high = {powers: coefficient for powers, coefficient in rate.items() if powers not in low}
+    return low, high
 
 
 @dataclass(frozen=True)
@@ -85,4 +89,5 @@ def split(system: System, about: str) -> Split:
         low, high = zip(*map(by_degree, powers_of(system)))
         centre = tuple(as_expression(rate, system.states) for rate in low)
         small = tuple(around(rate, system.states) for rate in high)
-    return Split(centre, [{p: c for p, c in rate.items() if sum(p) == 1} for rate in low], list(small))
+    linear = [{powers: c for powers, c in rate.items() if any(powers)} for rate in low]
+    return Split(centre, linear, list(small))

@@ -3,18 +3,17 @@
 import functools
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import sympy as sp
 
 noise = sp.Function("n")
-Pairing = dict[tuple[int, int], int]
+Pairing = dict[tuple[int, int], int]  # for two factors of a product, how many time arguments they share
 
 
 def delta(first: sp.Expr, second: sp.Expr) -> sp.Expr:
-    return sp.DiracDelta(
-        first - second if sp.default_sort_key(first) < sp.default_sort_key(second) else second - first
-    )
+    earlier, later = sorted([first, second], key=sp.default_sort_key)
+    return sp.DiracDelta(earlier - later)
 
 
 def hermite(*times: sp.Symbol) -> sp.Expr:
@@ -40,16 +39,23 @@ def _isserlis(times: Sequence[sp.Expr]) -> sp.Expr:
 
 def expectation(expression: sp.Expr) -> sp.Expr:
     """Of a polynomial in n(t) at distinct times: the sum over all ways to pair them, each pair giving a δ."""
-    terms = (term.as_independent(noise, as_Add=False) for term in sp.Add.make_args(sp.expand(expression)))
-    return sp.expand(
-        sp.Add(*(rest * _isserlis([n.args[0] for n in random.atoms(noise)]) for rest, random in terms))
-    )
+    total = sp.S.Zero
+    for term in sp.Add.make_args(sp.expand(expression)):
+        steady, random = term.as_independent(noise, as_Add=False)
+        total += steady * _isserlis([factor.args[0] for factor in random.atoms(noise)])
+    return sp.expand(total)
+
+
+def arguments_of(pairing: Pairing) -> list[tuple[int, int]]:
+    """Each time argument, as the two factors that have it."""
+    return [owners for owners, count in pairing.items() for _ in range(count)]
 
 
 def splits(total: int, limits: Sequence[int]) -> Iterator[tuple[int, ...]]:
     """All ways to write `total` as one part for each limit."""
     if not limits:
-        yield from [()] * (total == 0)
+        if total == 0:
+            yield ()
         return
     for first in range(max(0, total - sum(limits[1:])), min(total, limits[0]) + 1):
         yield from ((first, *rest) for rest in splits(total - first, limits[1:]))
@@ -72,12 +78,10 @@ def pairings(degrees: tuple[int, ...]) -> list[tuple[Pairing, int]]:
             rest = tuple(degree - count for degree, count in zip(left[1:], joins))
             yield from (own | others for others in patterns(a + 1, rest))
 
-    return [
-        (found, factorials(degrees) // factorials(list(found.values()))) for found in patterns(0, degrees)
-    ]
+    return [(found, factorials(degrees) // factorials(found.values())) for found in patterns(0, degrees)]
 
 
-def factorials(numbers: Sequence[int]) -> int:
+def factorials(numbers: Iterable[int]) -> int:
     return math.prod(map(math.factorial, numbers))
 
 

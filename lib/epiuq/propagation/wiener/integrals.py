@@ -1,20 +1,58 @@
 """The diagrams of one model as a sparse polynomial ODE. A diagram has a value for each choice of states."""
 
 import functools
+import math
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import sympy as sp
 
 from epiuq.checks import Array, InputError
 from epiuq.compiled.formula import formula
-from epiuq.model.polynomial import Polynomial
+from epiuq.model.polynomial import Polynomial, factors_of
 from epiuq.model.system import System
-from epiuq.propagation.wiener.diagrams import Diagram, Term, hierarchy, pair
+from epiuq.propagation.wiener.diagrams import Diagram, Part, Term, hierarchy, pair
 from epiuq.propagation.wiener.drift import split
 
 MAX_PRODUCTS = 10_000_000
+
+
+class _Monomials(NamedTuple):
+    """A model's terms of one degree."""
+
+    coefficients: Array  # the number of each one's coefficient
+    equations: Array
+    states: Array  # those that it multiplies, shaped (factor, monomial)
+
+
+class _Products(NamedTuple):
+    """Terms of the large system. Each adds weight × coefficient × Π x[factors] to the rate of its row."""
+
+    rows: Array
+    weights: Array
+    coefficients: Array
+    factors: Array  # (factor, product)
+
+
+class _Substitution(NamedTuple):
+    """A term of a diagram's equation, and the monomials that give rise to it."""
+
+    diagram: Diagram
+    term: Term
+    weight: float
+    monomials: _Monomials
+
+
+def _linear_terms(diagram: Diagram) -> dict[Term, float]:
+    """Each vertex in turn is replaced by one like it."""
+    size = len(diagram.kernels)
+    terms = {}
+    for vertex in range(size):
+        vertices = tuple(size if v == vertex else v for v in range(size))
+        terms[Term(vertex, degree=1, parts=(Part(diagram, vertices),))] = 1.0
+    return terms
 
 
 class Integrals:
@@ -27,80 +65,85 @@ class Integrals:
         linear = self._by_degree(drift.linear)
         small = self._by_degree(drift.small)
         self.hierarchy = hierarchy(tuple(sorted(small)), order, corrections)
-        equations = self.hierarchy.equations
-        ends = np.cumsum([self.states, *(float(self.states) ** len(d.kernels) for d in equations)])
-        self._starts = dict(zip(equations, map(int, ends)))
-        self.size = int(ends[-1])
+        self.size = self.states
+        self._starts = {}
+        substitutions = []
+        for diagram, small_terms in self.hierarchy.equations.items():
+            self._starts[diagram] = self.size
+            self.size += self.states ** len(diagram.kernels)
+            for by_degree, terms in ((small, small_terms), (linear, _linear_terms(diagram))):
+                for term, weight in terms.items():
+                    if term.degree in by_degree:
+                        substitutions.append(_Substitution(diagram, term, weight, by_degree[term.degree]))
 
-        jobs = [
-            (diagram, term, weight, table[term.degree])
-            for diagram, terms in equations.items()
-            for table, found in ((small, terms.items()), (linear, self._linear_terms(diagram)))
-            for term, weight in found
-            if term.degree in table
-        ]
-        count = self.size + sum(
-            len(entries) * self.states ** (len(d.kernels) - 1) for d, _, _, entries in jobs
-        )
+        count = self.size + sum(math.prod(self._choices(one)) for one in substitutions)
         if count > MAX_PRODUCTS:
             raise InputError(
                 f"{corrections} corrections on {self.states} states need {count:,} products, and the limit is "
                 f"{MAX_PRODUCTS:,}; lower corrections or use monte_carlo"
             )
-        # White noise drives only the pair of first kernels: any other kernel is zero when an argument is t.
-        driven = np.append(np.arange(self.states), self._starts[pair(0, 0, 1)] + np.arange(self.states**2))
-        count = len(driven)
-        groups: dict[int, list[tuple[Array, ...]]] = defaultdict(list)
-        groups[0].append((driven, np.ones(count), np.arange(count), np.empty((0, count), int)))
-        for job in jobs:
-            groups[len(job[1].parts)].append(self._products(*job))
-        self._groups = [[np.concatenate(part, axis=-1) for part in zip(*group)] for group in groups.values()]
+        by_factors = defaultdict(list)
+        for products in (self._driving(), *map(self._products, substitutions)):
+            by_factors[len(products.factors)].append(products)
+        self._groups = [_Products(*map(np.hstack, zip(*group))) for group in by_factors.values()]
         self._formula = formula(tuple(self._coefficients), system.states, system.inputs)
 
-    def _by_degree(self, rates: Sequence[Polynomial]) -> dict[int, Array]:
-        """A row for each monomial: its coefficient's number, its equation, and the states that it multiplies."""
-        rows = defaultdict(list)
-        for state, rate in enumerate(rates):
+    def _by_degree(self, rates: Sequence[Polynomial]) -> dict[int, _Monomials]:
+        """Also numbers their coefficients."""
+        found = defaultdict(list)
+        for equation, rate in enumerate(rates):
             for powers, coefficient in rate.items():
-                rows[sum(powers)].append(
-                    [len(self._coefficients), state, *np.repeat(range(self.states), powers)]
-                )
+                found[sum(powers)].append((len(self._coefficients), equation, factors_of(powers)))
                 self._coefficients.append(coefficient)
-        return {degree: np.array(found) for degree, found in rows.items()}
+        return {
+            degree: _Monomials(*(np.array(part, int).T for part in zip(*own)))
+            for degree, own in found.items()
+        }
 
-    @staticmethod
-    def _linear_terms(diagram: Diagram) -> Iterator[tuple[Term, float]]:
-        size = len(diagram.kernels)
-        for vertex in range(size):
-            yield Term(vertex, 1, ((diagram, tuple(size if v == vertex else v for v in range(size))),)), 1.0
+    def _driving(self) -> _Products:
+        """The centre's rates, and the noise. That drives only the first kernels: any other is zero at t_j = t."""
+        rows = np.append(np.arange(self.states), self._starts[pair(0, 0, 1)] + np.arange(self.states**2))
+        count = len(rows)
+        return _Products(
+            rows, np.ones(count), coefficients=np.arange(count), factors=np.empty((0, count), int)
+        )
 
-    def _products(self, diagram: Diagram, term: Term, weight: float, entries: Array) -> tuple[Array, ...]:
-        """For each monomial and choice of the other states: its row, weight, coefficient and factors."""
-        size = len(diagram.kernels)
-        entry, *states = np.indices((len(entries), *[self.states] * (size - 1))).reshape(size, -1)
-        coefficients, own, *new = entries[entry].T
-        states = [*states[: term.vertex], own, *states[term.vertex :], *new]
+    def _choices(self, substitution: _Substitution) -> list[int]:
+        """How many monomials there are, and how many states for each vertex that stays."""
+        return [
+            len(substitution.monomials.equations),
+            *[self.states] * (len(substitution.diagram.kernels) - 1),
+        ]
 
-        def places(part: Diagram, vertices: Sequence[int]) -> Array:
-            return self._starts[part] + functools.reduce(
-                lambda a, b: a * self.states + b, (states[v] for v in vertices)
-            )
+    def _products(self, substitution: _Substitution) -> _Products:
+        diagram, term, weight, monomials = substitution
+        chosen, *states = np.indices(self._choices(substitution)).reshape(len(diagram.kernels), -1)
+        states.insert(term.vertex, monomials.equations[chosen])
+        states += list(monomials.states[:, chosen])
 
-        factors = np.array([places(*part) for part in term.parts], int).reshape(len(term.parts), len(entry))
-        return places(diagram, range(size)), np.full(len(entry), weight), coefficients, factors
+        def places(part: Part) -> Array:
+            own = [states[vertex] for vertex in part.vertices]
+            return self._starts[part.diagram] + np.ravel_multi_index(own, [self.states] * len(own))
+
+        return _Products(
+            rows=places(Part(diagram, tuple(range(len(diagram.kernels))))),
+            weights=np.full(len(chosen), weight),
+            coefficients=monomials.coefficients[chosen],
+            factors=np.array(list(map(places, term.parts)), int).reshape(len(term.parts), len(chosen)),
+        )
 
     def rate(self, t: float, x: Array, inputs: Array) -> Array:
-        values = self._formula(t, x[: self.states], inputs)
-        return sum(
-            np.bincount(rows, weights * values[coefficients] * x.take(factors).prod(axis=0), self.size)
-            for rows, weights, coefficients, factors in self._groups
-        )  # type: ignore[return-value]
+        coefficients = self._formula(t, x[: self.states], inputs)
+        rates = np.zeros(self.size)
+        for group in self._groups:
+            terms = group.weights * coefficients[group.coefficients] * x.take(group.factors).prod(axis=0)
+            rates += np.bincount(group.rows, terms, self.size)
+        return rates
 
     def scales(self, sizes: Array, spreads: Array) -> Array:
         """A rough size for each unknown, from the states' sizes and standard deviations."""
-        return np.concatenate(
-            [sizes, *(functools.reduce(np.kron, [spreads] * len(d.kernels)) for d in self._starts)]
-        )
+        of_diagrams = [functools.reduce(np.kron, [spreads] * len(one.kernels)) for one in self._starts]
+        return np.concatenate([sizes, *of_diagrams])
 
     def of(self, diagram: Diagram, solved: Array) -> Array:
         """One diagram's values, shaped (time, state, ...), from solved[time, unknown]."""

@@ -1,111 +1,24 @@
 """Mean and variance by the Wiener-Hermite expansion with perturbation."""
 
-import math
-from dataclasses import dataclass
-from typing import NamedTuple
-
 import numpy as np
 import sympy as sp
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from epiuq.checks import Array, InputError, as_times, check_memory, keeps_warnings, listed, warn
+from epiuq.checks import Array, as_times, keeps_warnings, listed, warn
 from epiuq.compiled.formula import formula
-from epiuq.compiled.large import LargeSystem, scouting_times
-from epiuq.compiled.ode import dynamics
-from epiuq.compiled.stops import all_stops
+from epiuq.compiled.large import scouting_times
 from epiuq.model.core import Model, is_counted
-from epiuq.model.system import System, jacobian
+from epiuq.model.system import jacobian
 from epiuq.propagation.wiener.convergence import appraise
-from epiuq.propagation.wiener.diagrams import pair
-from epiuq.propagation.wiener.drift import checked, powers_of
-from epiuq.propagation.wiener.integrals import Integrals, integrals
+from epiuq.propagation.wiener.drift import checked
+from epiuq.propagation.wiener.series import Expansion
 from epiuq.results.forecast import Forecast
 from epiuq.results.labels import labelled
 
 _MOMENTS = ["mean", "variance"]
 _ORDER_ERROR = 0.01  # of the standard deviation; a larger error from too low an order gets a warning
 _NEARLY_LINEAR = 0.05  # the most that an output's curvature may add to its variance
-
-
-class _Series(NamedTuple):
-    means: Array  # (correction, time, state)
-    covariances: Array  # (correction, time, state, state)
-
-    @property
-    def terms(self) -> Array:
-        """Shaped (moment, correction, time, state)."""
-        return np.array([self.means, np.einsum("ktii->kti", self.covariances)])
-
-
-@dataclass(frozen=True)
-class _Expansion:
-    system: System
-    inputs: Array
-    times: Array
-    corrections: int
-    about: str
-
-    def _solve(self, unknowns: Integrals, sizes: Array, spreads: Array, rtol: float) -> Array:
-        solver = dynamics(self.system)
-        check_memory(
-            16 * len(self.times) * unknowns.size, "this expansion", "ask for fewer times or corrections"
-        )
-        others = unknowns.size - unknowns.states
-        solved = LargeSystem(
-            rate=lambda t, x: unknowns.rate(t, x, self.inputs),
-            start=np.append(solver.start(self.inputs), np.zeros(others)),
-            stops=all_stops(solver, self.inputs, self.times[-1]),
-            sizes=np.fmax(unknowns.scales(sizes, spreads), 1e-120),
-            leading=np.arange(unknowns.states),
-            scout=solver.solve(self.times, self.inputs[:, None], 1e-6, lanes=1)[..., 0],
-            counts=np.empty(0, int),
-        ).solve(self.times, rtol)
-        if (lost := ~np.isfinite(solved).all(axis=1)).any():
-            raise InputError(
-                f"the expansion blows up or becomes NaN by t = {self.times[lost][0]:g}; "
-                f"check the equations, or use monte_carlo"
-            )
-        return solved
-
-    def series(self, order: int) -> _Series:
-        full = integrals(self.system, order, self.corrections, self.about)
-        leading = integrals(self.system, order, 0, self.about)
-        solver = dynamics(self.system)
-        starts = np.abs(solver.start(self.inputs))
-        guess = np.where(starts > 0, starts, starts.max() or 1e-6)
-        # A rough pass finds the sizes that the tolerances of the real one are relative to.
-        rough = self._solve(leading, guess, 1e-3 * guess, 1e-5)
-        spreads = np.sqrt(np.abs(leading.of(pair(0, 0, 1), rough)).max(axis=0).diagonal())
-        sizes = np.fmax(np.abs(rough[:, : full.states]).max(axis=0) + spreads, guess)
-        solved = self._solve(full, sizes, np.fmax(spreads, 1e-6 * sizes), 1e-10)
-
-        means = np.zeros((self.corrections + 1, len(self.times), full.states))
-        covariances = np.zeros((*means.shape, full.states))
-        means[0] = solved[:, : full.states]
-        for k, diagram in full.hierarchy.means.items():
-            means[k] = full.of(diagram, solved)
-        for j, k, n in full.hierarchy.pairs:
-            part = math.factorial(n) * full.of(pair(j, k, n), solved)
-            covariances[j + k] += part if j == k else part + part.swapaxes(1, 2)
-        return _Series(means, covariances)
-
-    def complete_order(self) -> int:
-        """No kernel of a higher degree reaches the moments: its arguments could not all be paired off."""
-        degree = max((sum(powers) for rate in powers_of(self.system) for powers in rate), default=1)
-        return 1 + self.corrections * max(degree - 1, 0) // 2
-
-    def order_error(self, order: int, moments: Array) -> Array:
-        """What the kernels beyond `order` would add to moments[moment, time, state]."""
-        if order >= self.complete_order():
-            return np.zeros_like(moments)
-        try:
-            return self.series(self.complete_order()).terms.sum(axis=1) - moments
-        except InputError:
-            warn(
-                f"order {order} leaves kernels out, and there are too many to tell their effect; use monte_carlo"
-            )
-            return np.full_like(moments, np.nan)
 
 
 def _output_moments(model: Model, names: list[str], times: Array, mean: Array, covariance: Array) -> Array:
@@ -221,9 +134,8 @@ def whep(
         warn(
             f"WHEP leaves out the count {listed(model.counts)} and outputs that use it; monte_carlo reports them"
         )
-    expansion = _Expansion(
-        model.system().without_counts(), model.input_values()[:, 0], grid, corrections, about
-    )
+    system = model.system().without_counts()
+    expansion = Expansion(system, model.input_values()[:, 0], grid, corrections, about)
     with np.errstate(all="ignore"):
         series = expansion.series(order)
         moments = series.terms.sum(axis=1)
