@@ -116,7 +116,8 @@ def as_number(value: Any, what: str, *, positive: bool = False) -> float:
     except (TypeError, ValueError, OverflowError):
         number = math.nan
     if not math.isfinite(number) or (positive and number <= 0):
-        raise InputError(f"{what} must be a finite{' positive' * positive} number, got {quoted(value)}")
+        kind = "finite positive" if positive else "finite"
+        raise InputError(f"{what} must be a {kind} number, got {quoted(value)}")
     return number
 
 

@@ -28,9 +28,9 @@ class _Classic:
 
 
 def is_discrete(distribution: Distribution) -> bool:
-    return isinstance(getattr(distribution, "dist", None), stats.rv_discrete) or (
-        isinstance(distribution, _Classic) and hasattr(distribution, "pmf")
-    )
+    if isinstance(distribution, _Classic):
+        return hasattr(distribution, "pmf")
+    return isinstance(getattr(distribution, "dist", None), stats.rv_discrete)
 
 
 def as_distribution(value: Any, name: str) -> Distribution:

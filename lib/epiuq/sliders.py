@@ -128,9 +128,8 @@ def explore(
     """
     check_model(model)
     current = current_values(model)
-    chosen = (
-        [parameters] if isinstance(parameters, str) else parameters or list(model.parameters) or model.states
-    )
+    parameters = [parameters] if isinstance(parameters, str) else parameters
+    chosen = parameters or list(model.parameters) or model.states
     ranges = {}
     for name in chosen:
         check_choice(name, current, "parameter or state")

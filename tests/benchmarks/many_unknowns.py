@@ -115,4 +115,4 @@ def with_numpyro():
     return run
 
 
-WORK = Work([0.1, 0.1], {"epiuq": with_epiuq, "NumPyro with diffrax": with_numpyro})
+WORK = Work([0.1, 0.1], {"epiuq": with_epiuq, "NumPyro with diffrax": with_numpyro}, limit=1200)

@@ -1,6 +1,7 @@
 """`make bench`. Every measurement has a process of its own. Name sections or works to run only those."""
 
 import functools
+import gc
 import json
 import os
 import resource
@@ -8,13 +9,16 @@ import subprocess
 import sys
 import tempfile
 import time
+import timeit
 from pathlib import Path
 
 import ensembles
 import many_unknowns
 import numpy as np
+import psutil
 import works
 
+SETTLED_SECONDS = 5
 WORKS = {
     "Childhood SDE": works.SDE,
     "Childhood random ODE": ensembles.CHILDHOOD,
@@ -33,42 +37,48 @@ def peak_megabytes():
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
 
 
-def measure(section, name, variant, repeats):
-    """In the child: time the first call and the fastest later one."""
+def has_settled(repeats):
+    """Whether enough repeats were near the best. epiuq compiles its loops only after some seconds of work."""
+    return sum(seconds for seconds in repeats if seconds < 2 * min(repeats)) > SETTLED_SECONDS
+
+
+def measure(section, name, variant, calls):
+    """In the child: time the first call and, unless `calls` is "first", the fastest later one."""
     if section == "peers":
         run = WORKS[name].contenders[variant]()
     else:
         from scaling import SCALING
 
         run = SCALING[name](int(variant))
-    timings = []
-    for _ in range(1 + int(repeats)):
-        wall, busy = time.perf_counter(), time.process_time()
-        answer = run()
-        timings.append((time.perf_counter() - wall, time.process_time() - busy))
-        later = [wall for wall, _ in timings[1:]]
-        # epiuq compiles its loops only after some seconds of work, so quick contenders are repeated past that.
-        is_slow = sum(later) > 12 and min(later) > 3
-        if hasattr(run, "is_timed_once") or is_slow or (sum(later) > 5 and len(later) > 7):
-            break
-    warm, busy = min(timings[1:] or timings)
-    peak = peak_megabytes()
-    found = {"first": timings[0][0], "warm": warm, "threads": busy / warm, "peak": peak}
+    started = time.perf_counter()
+    answer = run()
+    first = time.perf_counter() - started
+    repeats = []
+    while calls != "first" and not hasattr(run, "is_timed_once") and not has_settled(repeats):
+        repeats.append(timeit.timeit(run, "gc.enable()", number=1, globals={"gc": gc}))
+    found = {"first": first, "warm": min(repeats, default=first), "peak": peak_megabytes()}
     if hasattr(run, "error"):
         found["error"] = run.error()
     print(json.dumps(found | {"answer": answer if section == "peers" else None}))
 
 
-def child(*arguments, cache=None):
+def child(*arguments, cache=None, limit=None):
+    """None if it takes more than `limit` seconds."""
     caches = {
         "EPIUQ_CACHE": cache,
         "JAX_COMPILATION_CACHE_DIR": cache,
         "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
     }
     command = [sys.executable, __file__, "--measure", *map(str, arguments)]
-    return json.loads(
-        subprocess.check_output(command, env=os.environ | (caches if cache else {})).splitlines()[-1]
-    )
+    environment = os.environ | (caches if cache else {})
+    with psutil.Popen(command, env=environment, stdout=subprocess.PIPE) as process:
+        try:
+            printed, _ = process.communicate(timeout=limit)
+        except subprocess.TimeoutExpired:
+            for own in (*process.children(recursive=True), process):
+                own.kill()
+            return None
+    return json.loads(printed.splitlines()[-1])
 
 
 def row(*cells):
@@ -91,9 +101,12 @@ def compare(name):
     own_cost = None
     for label in work.contenders:
         with tempfile.TemporaryDirectory() as cache:
-            cold = child("peers", name, label, 40, cache=cache)
+            cold = child("peers", name, label, "all", cache=cache, limit=work.limit)
+            if cold is None:
+                row(label, "", f"not finished in {work.limit}", "", "", "", "")
+                continue
             is_worth_it = any(os.scandir(cache)) and cold["first"] < 25
-            cached = child("peers", name, label, 0, cache=cache)["first"] if is_worth_it else ""
+            cached = child("peers", name, label, "first", cache=cache)["first"] if is_worth_it else ""
         answer, effective = np.split(cold["answer"], [len(work.tolerances)])
         reference = answer if reference is None else reference
         gaps = abs(answer / reference - 1)
@@ -143,7 +156,7 @@ def scaling():
 
     heading("Ten times the size", "usual size", "s", "s at 10×", "ratio", "peak MB", "peak MB at 10×")
     for name in SCALING:
-        usual, large = (child("scaling", name, factor, 2) for factor in (1, 10))
+        usual, large = (child("scaling", name, factor, "all") for factor in (1, 10))
         peaks = (f"{run['peak']:,.0f}" for run in (usual, large))
         row(name, usual["warm"], large["warm"], f"{large['warm'] / usual['warm']:.1f}", *peaks)
 

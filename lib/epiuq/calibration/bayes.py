@@ -32,8 +32,19 @@ from epiuq.model.core import Model, check_model
 from epiuq.model.parser import NAME
 
 DEFAULT_DRAWS = {"adaptive": 5000, "metropolis": 5000, "nuts": 1000}
-_BACK = 1e-30
+_BACK = 1e-30  # a state that had underflowed has come back if it ends above this
 _FEW = 10  # counts below this are far from normal
+
+
+def _names_in(errors: Any) -> set[str]:
+    """Those that the errors' scales use."""
+    given = list(errors.values()) if isinstance(errors, Mapping) else [errors]
+    if not all(isinstance(error, ErrorModel) for error in given):
+        raise InputError(
+            f"errors must map series to error models such as eq.errors.Normal(1.0), got {quoted(errors)}"
+        )
+    scales = [error.scale for error in given if isinstance(error.scale, str)]
+    return set(NAME.findall(" ".join(scales)))
 
 
 def _error_models(model: Model, data: pd.DataFrame, errors: Any) -> dict[str, ErrorModel]:
@@ -95,9 +106,7 @@ def _check_curve(post: Posterior, target: Target, run: Run) -> None:
     model = post.model.with_values(dict(zip(post.priors, best)))
     times = post.data.index.unique().to_numpy()
     solver = dynamics(model.system(post.priors))
-    curve = pd.DataFrame(
-        solver.solve(times, model.input_values(), 1e-6, lanes=1)[..., 0], times, model.variables
-    )
+    curve = pd.DataFrame(solver.solve_one(times, model.input_values(), 1e-6), times, model.variables)
     warn_of_running_totals(model, post.data, curve.loc[post.data.index, list(post.errors)])
     vanished = target.vanished(best)[: len(model.states)]
     if (curve.iloc[-1, : len(model.states)][vanished].abs() > _BACK).any():
@@ -174,14 +183,7 @@ def posterior(
     draws = as_count(DEFAULT_DRAWS[sampler] if draws is None else draws, "draws", 10)
     chains = as_count(chains, "chains")
     thin = None if thin is None else as_count(thin, "thin")
-    given = list(errors.values()) if isinstance(errors, Mapping) else [errors]
-    if not all(isinstance(error, ErrorModel) for error in given):
-        raise InputError(
-            f"errors must map series to error models such as eq.errors.Normal(1.0), got {quoted(errors)}"
-        )
-    in_errors = {
-        name for error in given if isinstance(error.scale, str) for name in NAME.findall(error.scale)
-    }
+    in_errors = _names_in(errors)
     priors = as_priors(priors, [*model.inputs, *sorted(in_errors)])
     if not priors:
         raise InputError("priors must name at least one unknown")
@@ -199,9 +201,8 @@ def posterior(
     if sampler == "nuts":
         run = sample_nuts(target, priors, chains, draws, thin or 1, as_entropy(seed), executor)
     else:
-        run = RandomWalk(target, priors, as_entropy(seed), executor).sample(
-            chains, draws, thin, sampler == "adaptive"
-        )
+        walk = RandomWalk(target, priors, as_entropy(seed), executor)
+        run = walk.sample(chains, draws, thin, adaptive=sampler == "adaptive")
     _report(run, list(priors), sampler)
     post = Posterior(model, data, priors, errors, target, run, added)
     if not model.noise:

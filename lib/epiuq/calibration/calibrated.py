@@ -51,19 +51,18 @@ class Calibrated(Shown):
         histories = (assigned_since(given, earlier) for earlier in references)
         assigned = next((names for names in histories if names is not None), set())
         # An unknown that only an error model uses need not be in the variant.
-        model = given.with_parameters(
-            {k: self.model.parameters[k] for k in self._added if k not in given.inputs}
-        )
+        absent = [name for name in self._added if name not in given.inputs]
+        model = given.with_parameters(self.estimates[absent])
         if lacking := [name for name in self.estimates.index if name not in model.inputs]:
             raise InputError(
                 f"model must be a variant of the one that was fitted, but it has no {listed(lacking)}"
             )
-        estimated = [
-            name
-            for name in self.estimates.index
-            if name not in assigned
-            and _declared_value(model, name) in [_declared_value(earlier, name) for earlier in references]
-        ]
+
+        def is_untouched(name: str) -> bool:
+            earlier = [_declared_value(reference, name) for reference in references]
+            return name not in assigned and _declared_value(model, name) in earlier
+
+        estimated = list(filter(is_untouched, self.estimates.index))
         model = model.with_values(self.estimates[estimated])
         if self.model.display.start_date and not given.display.start_date:
             model.display = replace(given.display, time_unit="day", start_date=self.model.display.start_date)

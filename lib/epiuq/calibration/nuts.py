@@ -147,7 +147,7 @@ class _Chain:
             diverging=diverging,
             thin=self.thin,
             acceptance=float(trace.sample_stats["mean_tree_accept"].mean()),
-            failed=density.failures * bool(diverging.any()),  # those of the tuning do not matter
+            failed=density.failures if diverging.any() else 0,  # those of the tuning do not matter
         )
 
     def _sample(self, log_density: Any, start: Array, seed: int) -> Any:

@@ -20,13 +20,10 @@ def _name_for(column: str, known: list[str]) -> str:
 def _calendar(data: pd.DataFrame) -> dict[str, str]:
     """That of `read_table`, unless the times have since been shifted or put into another unit."""
     first, last = data.attrs.get("days", (np.inf, -np.inf))
-    intact = first <= data.index.min() and data.index.max() <= last
-    steps = np.diff(np.unique(data.index))
-    return (
-        {"origin": data.attrs["origin"]}
-        if intact and (steps >= data.attrs["step"] * (1 - 1e-9)).all()
-        else {}
-    )
+    if data.index.min() < first or data.index.max() > last or "origin" not in data.attrs:
+        return {}
+    is_rescaled = (np.diff(np.unique(data.index)) < data.attrs["step"] * (1 - 1e-9)).any()
+    return {} if is_rescaled else {"origin": data.attrs["origin"]}
 
 
 def observations(model: Model, data: Any, extra: Collection[str] = ()) -> pd.DataFrame:

@@ -15,7 +15,7 @@ from epiuq.calibration.calibrated import Calibrated
 from epiuq.calibration.chains import Run
 from epiuq.calibration.density import bandwidth, density_at
 from epiuq.calibration.observations import mape
-from epiuq.calibration.predictive import Ensemble, agree_until, noisy_paths, solved_paths, stepping_for
+from epiuq.calibration.predictive import SampledModel, agree_until, noisy_paths, solved_paths, stepping_for
 from epiuq.calibration.target import Target
 from epiuq.checks import (
     Array,
@@ -208,15 +208,15 @@ class Posterior(Calibrated):
         size = 32 * samples * len(times) * len(model.variables)
         check_memory(size, "this prediction", "ask for fewer times or samples")
         points = self._points.iloc[np.arange(samples) * len(self._points) // samples]
-        ensemble = _ensemble(model, points[estimated])
+        sampled = SampledModel.of(model, points[estimated])
         if model.noise or self.model.noise:
-            values, dt = self._noisy_paths(model, ensemble, points, times, dt, rng)
+            values, dt = self._noisy_paths(model, sampled, points, times, dt, rng)
         else:
-            values = solved_paths(ensemble, times)
+            values = solved_paths(sampled, times)
             dt = None
         floors = negative_floors(model, values[0])
         if observation_error:
-            self._add_errors(model, values, times, ensemble, rng)
+            self._add_errors(model, values, times, sampled, rng)
             floors[np.isin(model.states, list(self.errors))] = -np.inf
         if not self.converged:
             warn("this prediction rests on chains that have not converged")
@@ -230,7 +230,7 @@ class Posterior(Calibrated):
     def _noisy_paths(
         self,
         model: Model,
-        ensemble: Ensemble,
+        sampled: SampledModel,
         points: pd.DataFrame,
         times: Array,
         dt: float | None,
@@ -239,26 +239,24 @@ class Posterior(Calibrated):
         if model.states != self.model.states:
             raise InputError("with noise, model must have the same states as the one that was fitted")
         if not model.noise:
-            return solved_paths(ensemble, times), None
+            return solved_paths(sampled, times), None
         until = -np.inf
         if self.model.noise:
-            until = agree_until(_ensemble(self.model, points), ensemble, self.data.index[-1] or 1.0)
-        stepping = stepping_for(ensemble, times, dt)
-        return noisy_paths(
-            ensemble, stepping, self._target, points.to_numpy(), times, until, rng
-        ), stepping.dt
+            until = agree_until(SampledModel.of(self.model, points), sampled, self.data.index[-1] or 1.0)
+        stepping = stepping_for(sampled, times, dt)
+        values = noisy_paths(sampled, stepping, self._target, points.to_numpy(), times, until, rng)
+        return values, stepping.dt
 
     def _add_errors(
-        self, model: Model, values: Array, times: Array, ensemble: Ensemble, rng: np.random.Generator
+        self, model: Model, values: Array, times: Array, sampled: SampledModel, rng: np.random.Generator
     ) -> None:
         errors = {name: error for name, error in self.errors.items() if name in model.variables}
         known = self.data.drop(columns=list(self.errors)).ffill().iloc[-1]
-        inputs = np.vstack([ensemble.inputs, np.outer(known.to_numpy(float), np.ones(values.shape[2]))])
-        symbols = (*ensemble.system.inputs, *map(sp.Symbol, known.index))
+        inputs = np.vstack([sampled.inputs, np.outer(known.to_numpy(float), np.ones(values.shape[2]))])
+        symbols = (*sampled.system.inputs, *map(sp.Symbol, known.index))
         expressions = tuple(model.expression(error.scale, extra=known.index) for error in errors.values())
-        scales = formula(expressions, ensemble.system.states, symbols)(
-            times[:, None], values.swapaxes(0, 1), inputs
-        )
+        scales_at = formula(expressions, sampled.system.states, symbols)
+        scales = scales_at(times[:, None], values.swapaxes(0, 1), inputs)
         for (name, error), scale in zip(errors.items(), scales):
             true = values[:, model.variables.index(name)]
             observed = error.sample(true, np.nan_to_num(scale, nan=1.0), rng)
@@ -283,10 +281,8 @@ class Posterior(Calibrated):
             (value,) = self._target.log_likelihoods(np.clip(best + spread @ z, lower, upper)[None])
             return -2 * value if np.isfinite(value) else 1e300
 
-        simplex = np.eye(len(best) + 1, len(best), k=-1) / 2
-        found = optimize.minimize(
-            deviance, simplex[0], method="Nelder-Mead", options={"initial_simplex": simplex}
-        )
+        options = {"initial_simplex": np.eye(len(best) + 1, len(best), k=-1) / 2}
+        found = optimize.minimize(deviance, np.zeros(len(best)), method="Nelder-Mead", options=options)
         observed = self.data[list(self.errors)].count().sum()
         return float(len(best) * np.log(observed) + found.fun)
 
@@ -329,8 +325,3 @@ class Posterior(Calibrated):
     def _overview(self) -> tuple[str, pd.DataFrame]:
         chains, draws = self.log_likelihood.shape
         return f"Posterior: {chains} chains of {draws:,} draws", self.summary()
-
-
-def _ensemble(model: Model, points: pd.DataFrame) -> Ensemble:
-    inputs = model.input_values({str(name): column.to_numpy() for name, column in points.items()})
-    return Ensemble(model.system(list(points)), np.broadcast_to(inputs, (len(inputs), len(points))))

@@ -1,27 +1,37 @@
 """Paths of a model under posterior draws."""
 
+import math
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
+import pandas as pd
 
 from epiuq.calibration.target import Target
 from epiuq.checks import Array
 from epiuq.compiled.formula import formula
-from epiuq.compiled.ode import dynamics
+from epiuq.compiled.ode import WIDE, dynamics
 from epiuq.compiled.sde import Origin
 from epiuq.compiled.step_size import PILOT, Stepping, choose_stepping
 from epiuq.compiled.stops import all_stops
+from epiuq.model.core import Model
 from epiuq.model.system import System
 
-_BATCH = 1024
+_BATCH = 4 * WIDE
 
 
 @dataclass(frozen=True)
-class Ensemble:
+class SampledModel:
     """A system, and inputs shaped (input, sample)."""
 
     system: System
     inputs: Array
+
+    @classmethod
+    def of(cls, model: Model, points: pd.DataFrame) -> Self:
+        """With a sample for each row of `points`."""
+        inputs = model.input_values({str(name): column.to_numpy() for name, column in points.items()})
+        return cls(model.system(list(points)), np.broadcast_to(inputs, (len(inputs), len(points))))
 
     def behaviour(self, times: Array, states: Array) -> Array:
         """The first sample's drift and noise at states[state], shaped (term, time)."""
@@ -30,21 +40,20 @@ class Ensemble:
         return terms(times, states, self.inputs[:, 0])
 
 
-def solved_paths(ensemble: Ensemble, times: Array) -> Array:
+def solved_paths(sampled: SampledModel, times: Array) -> Array:
     """values[time, variable, sample], without noise."""
-    batches = np.array_split(ensemble.inputs, -(-ensemble.inputs.shape[1] // _BATCH), axis=1)
-    return np.concatenate([dynamics(ensemble.system).solve(times, batch, 1e-6) for batch in batches], axis=2)
+    batches = np.array_split(sampled.inputs, math.ceil(sampled.inputs.shape[1] / _BATCH), axis=1)
+    return np.concatenate([dynamics(sampled.system).solve(times, batch, 1e-6) for batch in batches], axis=2)
 
 
-def agree_until(fitted: Ensemble, variant: Ensemble, end: float) -> float:
+def agree_until(fitted: SampledModel, variant: SampledModel, end: float) -> float:
     """How long a what-if is the model that the data came from. Later observations are not of its world."""
     size = len(fitted.system.without_counts().states)
     starts = [dynamics(one.system).start(one.inputs[:, 0])[:size] for one in (fitted, variant)]
     if not np.array_equal(starts[0], starts[1]):
         return -np.inf
-    stops = np.union1d(
-        all_stops(dynamics(variant.system), variant.inputs[:, 0], end), np.linspace(0, end, 65)
-    )
+    switches = all_stops(dynamics(variant.system), variant.inputs[:, 0], end)
+    stops = np.union1d(switches, np.linspace(0, end, 65))
     states = starts[0] + 0.01 * (np.abs(starts[0]) + np.abs(starts[0]).mean())  # so that no term vanishes
     before, after = (one.behaviour((stops[1:] + stops[:-1]) / 2, states) for one in (fitted, variant))
     differs = ~np.isclose(before, after, rtol=1e-12, atol=0, equal_nan=True).all(axis=0)
@@ -61,14 +70,14 @@ def _draw_states(filtered: Array, size: int, rng: np.random.Generator) -> Array:
     return (filtered[:, :size] + np.einsum("sij,sj->si", root, rng.standard_normal(variances.shape))).T
 
 
-def stepping_for(ensemble: Ensemble, times: Array, dt: float | None) -> Stepping:
-    samples = ensemble.inputs.shape[1]
-    pilot = ensemble.inputs[:, np.arange(PILOT) * samples // PILOT]
-    return choose_stepping(ensemble.system, times, pilot, samples, None, dt)
+def stepping_for(sampled: SampledModel, times: Array, dt: float | None) -> Stepping:
+    samples = sampled.inputs.shape[1]
+    pilot = sampled.inputs[:, np.arange(PILOT) * samples // PILOT]
+    return choose_stepping(sampled.system, times, pilot, samples, None, dt)
 
 
 def noisy_paths(
-    ensemble: Ensemble,
+    sampled: SampledModel,
     stepping: Stepping,
     target: Target,
     points: Array,
@@ -87,11 +96,11 @@ def noisy_paths(
     needed = np.unique(latest)
     parts = []
     for row, filtered in zip(needed, target.filtered(points, needed).swapaxes(0, 1)):
-        states = solver.start(ensemble.inputs)
+        states = solver.start(sampled.inputs)
         if row >= 0:
             states[:size] = _draw_states(filtered, len(target.system.states), rng)[:size]
         elif target.initial_sd:
             states[:size] = rng.normal(states[:size], np.array(target.initial_sd)[:, None])
         origin = Origin(target.times[row] if row >= 0 else 0.0, states)
-        parts.append(stepping.stepper.paths(times[latest == row], ensemble.inputs, stepping.dt, rng, origin))
+        parts.append(stepping.stepper.paths(times[latest == row], sampled.inputs, stepping.dt, rng, origin))
     return np.concatenate(parts)

@@ -78,7 +78,7 @@ class Fit(Calibrated):
         check_enough(misfit.observed.size, box.names)
         x = misfit.minimum(box, starts)
         has_counts = any(is_counted(model, name) for name in data)
-        for _ in range(_REWEIGHTINGS * has_counts):
+        for _ in range(_REWEIGHTINGS if has_counts else 0):
             misfit = self._reweighted(misfit, x)
             x = descend(misfit.residuals, misfit.slopes, box, x).x
         self._misfit = misfit
@@ -217,9 +217,8 @@ class Fit(Calibrated):
         variance = np.einsum("tvi,ij,tvj->tv", slopes, covariance, slopes).clip(0)
         for row, name in enumerate(model.variables):
             if observation_error and name in self.data:
-                variance[:, row] += self.sigma2 * (
-                    self._laws[name].at(mean[:, row]) if name in self._laws else 1
-                )
+                scatter = self._laws[name].at(mean[:, row]) if name in self._laws else 1
+                variance[:, row] += self.sigma2 * scatter
         method = f"Linearised {'prediction' if observation_error else 'confidence'} band"
         forecast = _StudentForecast(method, times, model.variables, mean, np.sqrt(variance), model.display)
         forecast.freedom = self.freedom
@@ -246,9 +245,8 @@ class Fit(Calibrated):
         if relative:
             values = trajectory(self.model, times)[..., None]
             slopes = slopes * x / np.where(values == 0, np.nan, values)
-        return labelled(
-            slopes.transpose(2, 0, 1), times, self.model.variables, input=list(self.estimates.index)
-        )
+        by_input = slopes.transpose(2, 0, 1)
+        return labelled(by_input, times, self.model.variables, input=list(self.estimates.index))
 
     def _refit(self, model: Model, fixed: str, starts: int) -> tuple[Misfit, Array]:
         box = Box.of(model, {name: bounds for name, bounds in self._estimate.items() if name != fixed})

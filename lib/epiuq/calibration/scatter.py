@@ -35,7 +35,7 @@ class VarianceLaw:
         # A mean far below the least count that can be seen must not earn an observation unlimited weight.
         observed = np.abs(fitted + residuals)
         least = observed.min(initial=size, where=observed > 1e-12 * size) / size
-        powers = np.polynomial.polynomial.polyvander(np.abs(fitted) / size + least / 2, 2 * is_count)
+        powers = np.polynomial.polynomial.polyvander(np.abs(fitted) / size + least / 2, 2 if is_count else 0)
 
         def deviance(logs: Array) -> float:
             variance = powers @ np.exp(logs)
@@ -54,9 +54,8 @@ def _is_a_total(model: Model, name: str) -> bool:
     slopes = gradient(model.expression(name), system.states)
     if totals.all() or sp.Tuple(*slopes.values()).has(*system.states):
         return False
-    return any(
-        totals[system.states.index(x)] or slope.could_extract_minus_sign() for x, slope in slopes.items()
-    )
+    gathers = any(totals[system.states.index(state)] for state in slopes)
+    return gathers or any(slope.could_extract_minus_sign() for slope in slopes.values())
 
 
 def warn_of_running_totals(model: Model, data: pd.DataFrame, fitted: pd.DataFrame) -> None:

@@ -165,10 +165,10 @@ class Target:
             covariates=np.array(self.covariates.to_numpy(float), order="C"),
             restarts=np.array(restarts, order="C"),
             observed=np.zeros(self.observe.size).reshape(len(self.means), -1),
-            gradient=np.zeros(len(self.unknowns) * self.has_gradient),
+            gradient=np.zeros(len(self.unknowns) if self.has_gradient else 0),
             predicted=np.zeros(size),
             gain=np.zeros(size),
-            history=np.zeros((len(self.times), self.dynamics.size * filters)),
+            history=np.zeros((len(self.times), self.dynamics.size if filters else 0)),
         )
         knots = sum(len(steps.knots) for steps in sp.Tuple(*self.system.drift).atoms(Steps))
         budget = _STEP_BUDGET + 10 * (len(self.times) + knots)

@@ -45,11 +45,14 @@ def sampled_mape(model: Model, data: pd.DataFrame, seed: int) -> Estimate:
     return Estimate(float(mape(batch_means.mean(axis=0))), float(mape(batch_means).std()))
 
 
+def last_place(printed: str) -> int:
+    """The power of ten of a number's last digit."""
+    return int(Decimal(printed).as_tuple().exponent)
+
+
 def half_units(printed: Mapping[str, str]) -> pd.Series:
     """Half a unit of each number's last digit."""
-    return pd.Series(
-        {name: 10.0 ** int(Decimal(text).as_tuple().exponent) / 2 for name, text in printed.items()}
-    )
+    return pd.Series({name: 10.0 ** last_place(text) / 2 for name, text in printed.items()})
 
 
 def rounding_allowance(results: Callable[[pd.Series], pd.Series], printed: Mapping[str, str]) -> pd.Series:

@@ -5,6 +5,7 @@ from decimal import Decimal
 import pandas as pd
 
 from epiuq.checks import check_choice, listed
+from epiuq.compendium.allowances import last_place
 from epiuq.compendium.notebook import Notebook
 from epiuq.resources import bundled
 
@@ -48,12 +49,10 @@ class Paper(Notebook):
         three standard errors, plus what the `rounding` of printed inputs allows. A whole number is a count
         and has no last digit to spare. A number that `varies` between processors is shown after a tilde.
         """
-        exponent = int(Decimal(self.as_printed(claim)).as_tuple().exponent)
+        place = last_place(self.as_printed(claim))
         allowance = 3 * float(error) + float(rounding)
-        self._computed[claim] = (
-            float(computed),
-            10.0**exponent + allowance if exponent else round(allowance, 1),
-        )
+        tolerance = 10.0**place + allowance if place else round(allowance, 1)
+        self._computed[claim] = float(computed), tolerance
         if varies:
             self._varying.add(claim)
 
@@ -64,7 +63,8 @@ class Paper(Notebook):
         table = self._record.join(pd.DataFrame(self._computed, ["computed", "tolerance"]).T)
         agrees = (table["computed"] - table["published"].astype(float)).abs() <= table["tolerance"]
         if len(changed := table[agrees != (table["verdict"] == "reproduced")]):
-            raise VerdictChanged(f"these verdicts no longer hold:\n{changed[COLUMNS[2:6]].to_string()}")
+            evidence = changed[["published", "computed", "tolerance", "verdict"]]
+            raise VerdictChanged(f"these verdicts no longer hold:\n{evidence.to_string()}")
         rows = table.assign(paper=self.name).reset_index()[COLUMNS]
         self.write(f"claims/{self.name}.csv", rows.to_csv(index=False, float_format="%.9g").encode())
         # Digits far below the tolerance differ between machines, so the page leaves them out.

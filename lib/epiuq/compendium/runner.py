@@ -75,9 +75,8 @@ def execute(notebook: Path, parameters: Mapping[str, Any], folder: Path) -> Any:
 
     class Kernel(_OwnKernel):
         async def start_kernel(self, **options: Any) -> None:  # type: ignore[override]
-            environment = {k: v for k, v in os.environ.items() if k != "MPLBACKEND"} | {
-                "EPIUQ_OUT": str(folder)
-            }
+            environment = {name: value for name, value in os.environ.items() if name != "MPLBACKEND"}
+            environment["EPIUQ_OUT"] = str(folder)
             await super().start_kernel(**options | {"env": environment})
 
     try:
@@ -96,8 +95,10 @@ def execute(notebook: Path, parameters: Mapping[str, Any], folder: Path) -> Any:
             f"{notebook.stem}: its Python process died, perhaps for lack of memory"
         ) from None
     except papermill.PapermillExecutionError as error:
-        where = f"{notebook.stem}, cell {error.exec_count}: {error.ename}: "
-        raise NotebookFailed(where * (error.ename != "InputError") + error.evalue) from None
+        if error.ename == "InputError":
+            raise NotebookFailed(error.evalue) from None
+        where = f"{notebook.stem}, cell {error.exec_count}"
+        raise NotebookFailed(f"{where}: {error.ename}: {error.evalue}") from None
     executed.metadata.pop("papermill", None)
     for cell in executed.cells:
         cell.metadata = nbformat.from_dict({"tags": cell.metadata.tags} if cell.metadata.get("tags") else {})
@@ -129,10 +130,9 @@ def _run(notebook: Path, out: Path, parameters: Mapping[str, Any]) -> bool:
 def reproduce(names: Sequence[str], out: Path, parameters: Mapping[str, Any], jobs: int = 1) -> bool:
     """Run notebooks, giving each the parameters that it declares. Returns whether all succeeded."""
     declared = {notebook: _declared_parameters(notebook) for notebook in find_notebooks(names)}
+    known = sorted(set().union(*declared.values()))
     for name in parameters:
-        check_choice(
-            name, sorted({name for known in declared.values() for name in known}), "notebook parameter"
-        )
+        check_choice(name, known, "notebook parameter")
 
     run = functools.partial(_run, out=out, parameters=parameters)
     if as_count(jobs, "--jobs") == 1:

@@ -14,6 +14,7 @@ from epiuq.compiled.machine import MachineCode
 from epiuq.compiled.program import SOURCES, Program, Value
 from epiuq.compiled.translate import Translator
 from epiuq.model.algebra import TIME
+from epiuq.model.system import System, jacobian
 
 # On single numbers these are ten times as fast as NumPy's functions.
 _OPERATORS: dict[str, Any] = {
@@ -146,3 +147,9 @@ def formula(
     values |= dict(zip(states, program.rows("state", len(states))))
     translate = Translator(program, values, moving={TIME, *states})
     return Formula(program, [translate(sp.S(expression)) for expression in expressions])
+
+
+def jacobian_at(system: System, t: Any, x: Array, p: Array) -> Array:
+    """∂f/∂x at x[state, point], shaped (point, equation, state)."""
+    slopes = formula(tuple(jacobian(system.drift, system.states)), system.states, system.inputs)
+    return slopes(t, x, p).T.reshape(-1, len(x), len(x))

@@ -52,9 +52,15 @@ class _Writer:
         self.arrays = dict(zip(("scalar", "state", "input", "out"), function.args))
         for name in ("scalar", "input"):
             self.arrays[name].add_attribute("noalias")
-        self.entry, self.once, self.loop, self.again, self.end = (
-            ir.IRBuilder(function.append_basic_block()) for _ in range(5)
-        )
+
+        def new_block() -> Any:
+            return ir.IRBuilder(function.append_basic_block())
+
+        self.entry = new_block()
+        self.once = new_block()  # in each repetition
+        self.loop = new_block()  # for each vector of samples
+        self.again = new_block()
+        self.end = new_block()
         self.repetition = self.once.phi(_DOUBLE)
         self.lane = self.loop.phi(_INDEX)
         self.firsts = {name: self.loop.gep(array, [self.lane]) for name, array in self.arrays.items()}
@@ -186,9 +192,8 @@ class _Writer:
         left = len(steps.knots)
         while left:
             half = math.ceil(left / 2)
-            reached = builder.fcmp_ordered(
-                "<=", item(steps.knots, builder.add(passed, _INDEX(half - 1))), time
-            )
+            knot = item(steps.knots, builder.add(passed, _INDEX(half - 1)))
+            reached = builder.fcmp_ordered("<=", knot, time)
             passed = builder.select(reached, builder.add(passed, _INDEX(half)), passed)
             left -= half
         return item(steps.values, passed)

@@ -1,7 +1,7 @@
 """Normal draws as a part of a program, so that each path has a stream of its own and all vectorise.
 
 Bits come from xoshiro256++ (Blackman and Vigna, 2021), and normals from the method of Box and Muller (1958).
-The C library's logarithm and sine take one number at a time, so short series stand in, right to 1e-11.
+The C library's logarithm and sine take one number at a time, so polynomials stand in, right to 1e-11.
 """
 
 import math
@@ -14,7 +14,7 @@ from epiuq.checks import Array
 from epiuq.compiled.program import Bits, Value
 
 STREAM_ROWS = 4
-_LARGEST_RATIO = 3 - math.sqrt(8)  # (m − 1)/(m + 1) at m = √2
+_REACH = (3 - math.sqrt(8)) ** 2  # the square of (m − 1)/(m + 1) at m = √2
 _MANTISSA = 52  # bits
 _RADIUS_BITS = 40  # of the 64, which reaches 7.5 standard deviations; the rest give the angle
 
@@ -64,10 +64,8 @@ def logarithm(x: Value) -> Value:
     exponent = (shifted >> _MANTISSA | _pattern(2.0**_MANTISSA)).as_float() - (2.0**_MANTISSA + 1023)
     mantissa = (shifted << 12 >> 12).wrapping_add(_pattern(math.sqrt(0.5))).as_float()
     ratio = (mantissa - 1) / (mantissa + 1)
-    slope = _polynomial(
-        ratio * ratio, lambda z: 2 * np.arctanh(z**0.5) / z**0.5, end=_LARGEST_RATIO**2, degree=4
-    )
-    return exponent * math.log(2) + ratio * slope
+    series = _polynomial(ratio * ratio, lambda z: np.arctanh(z**0.5) * 2 / z**0.5, _REACH, degree=4)
+    return exponent * math.log(2) + ratio * series
 
 
 def on_circle(share: Value) -> tuple[Value, Value]:

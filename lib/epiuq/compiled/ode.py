@@ -127,6 +127,11 @@ class Dynamics:
         pieces = self._follow(0.0, starts, grid, inputs, rtol, min(lanes, self.lanes))
         return self.with_outputs(sum_windows(pieces, grid, times, self.windows), times, inputs)
 
+    def solve_one(self, times: Array, inputs: Array, rtol: float, start: Array | None = None) -> Array:
+        """For a single sample, shaped (time, variable)."""
+        starts = None if start is None else start[:, None]
+        return self.solve(times, inputs.reshape(-1, 1), rtol, lanes=1, starts=starts)[..., 0]
+
     def allocate(self, times: Array, samples: int) -> Array:
         return np.empty((len(times), self.size + self.outputs.size, samples))
 

@@ -91,9 +91,8 @@ class Stepper:
         for first in range(0, inputs.shape[1], _CHUNK):
             own = slice(first, first + _CHUNK)
             chunk = _Chunk(origin.states[:, own], inputs[:, own], rng)
-            switches = np.union1d(
-                curved, known_stops(solver.switches, inputs[:, own], origin.time, times[-1])
-            )
+            known = known_stops(solver.switches, inputs[:, own], origin.time, times[-1])
+            switches = np.union1d(curved, known)
             stops = np.union1d(grid, switches[switches >= origin.time]).tolist()
             for start, end in itertools.pairwise([origin.time, *stops]):
                 self._cross(chunk, start, end, dt, split)

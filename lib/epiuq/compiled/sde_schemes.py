@@ -100,31 +100,29 @@ class _Scheme:
             _check_commutes(system)
             self.noise = self.plain + _milstein_term(real, self.increments)
         if name == "heun" and not roots_in(system.noise_terms, system.states):
-            self.noise = (
-                self.plain + _milstein_term(system, self.increments) + _ageing_term(system, self.increments)
-            )
+            self.noise += _milstein_term(system, self.increments) + _ageing_term(system, self.increments)
 
-    def _at(self, expressions: Sequence[sp.Expr], t: Value, x: list[Value], p: list[Value]) -> list[Value]:
-        seen = [
-            t.program.apply("maximum", own, 0) if row in self.bounded else own for row, own in enumerate(x)
-        ]
-        inputs = (*self.system.inputs, *self.increments, _H)
-        return formula(tuple(expressions), self.system.states, inputs).within(t, seen, p)
+    def _step(
+        self, t: Value, h: Value, margin: Value, x: list[Value], increments: Sequence[Value]
+    ) -> list[Value]:
+        program = t.program
+        symbols = (*self.system.inputs, *self.increments, _H)
+        inputs = [*program.rows("input", len(self.system.inputs)), *increments, h]
 
-    def _step(self, first: Value, last: Value, x: list[Value], p: list[Value]) -> list[Value]:
-        h = p[-1]
-        rates = self._at(self.system.drift, first, x, p)
+        def at(expressions: Sequence[sp.Expr], time: Value, states: list[Value]) -> list[Value]:
+            seen = list(states)
+            for row in self.bounded:
+                seen[row] = program.apply("maximum", seen[row], 0)
+            return formula(tuple(expressions), self.system.states, symbols).within(time, seen, inputs)
+
+        first = t + margin
+        rates = at(self.system.drift, first, x)
         if self.name == "heun":
-            guess = [
-                old + h * rate + shock
-                for old, rate, shock in zip(x, rates, self._at(self.plain, first, x, p))
-            ]
-            rates = [
-                0.5 * (early + late)
-                for early, late in zip(rates, self._at(self.system.drift, last, guess, p))
-            ]
+            guess = [old + h * rate + shock for old, rate, shock in zip(x, rates, at(self.plain, first, x))]
+            late_rates = at(self.system.drift, t + h - margin, guess)
+            rates = [0.5 * (early + late) for early, late in zip(rates, late_rates)]
         moved = [old + h * rate for old, rate in zip(x, rates)]
-        shocks = self._at(self.noise, first, x, p)
+        shocks = at(self.noise, first, x)
         return [y if term == 0 else y + shock for y, term, shock in zip(moved, self.noise, shocks)]
 
     def steps(self, count: int) -> Formula:
@@ -140,8 +138,7 @@ class _Scheme:
             pairs.append(pair)
         t = start + program.apply("repetition") * (count * h)
         for increments in zip(*pairs) if count == 2 else [[first + second for first, second in pairs]]:
-            p = [*program.rows("input", len(self.system.inputs)), *increments, h]
-            x = self._step(t + margin, t + h - margin, x, p)
+            x = self._step(t, h, margin, x, increments)
             t = t + h
         return Formula(program, [*x, *stream], repeats=True)
 

@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from epiuq.checks import Array, InputError, warn
-from epiuq.compiled.formula import formula
+from epiuq.compiled.formula import jacobian_at
 from epiuq.compiled.sde import Stepper, stepper
 from epiuq.model.switches import roots_in
-from epiuq.model.system import System, jacobian
+from epiuq.model.system import System
 
 MAX_STEPS = 10_000_000
 PILOT = 512  # paths that choose a step
@@ -61,8 +61,7 @@ class _Pilot:
     def fastest_rate(self, times: Array, states: Array) -> float:
         """The largest |eigenvalue| of ∂f/∂x on one path, states[state, time]."""
         system = self.stepper.system
-        slopes = formula(tuple(jacobian(system.drift, system.states)), system.states, system.inputs)
-        matrices = slopes(times, states, self.inputs[:, 0]).T.reshape(len(times), len(states), len(states))
+        matrices = jacobian_at(system, times, states, self.inputs[:, 0])
         radii = np.abs(np.linalg.eigvals(np.nan_to_num(matrices, posinf=0, neginf=0))).max(axis=1)
         # A root is infinitely steep at zero, so there the typical slope counts.
         return float(np.median(radii) if roots_in(system.drift, system.states) else radii.max())

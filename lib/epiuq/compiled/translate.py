@@ -88,19 +88,14 @@ class Translator:
         for term in terms:
             steady, shape = sift(sp.Mul.make_args(term), self._is_steady, binary=True)
             coefficients[tuple(shape)].append(self._product(steady))
-        products = [
-            self._product(shape, first=self.program.combine("add", own))
-            for shape, own in coefficients.items()
-        ]
-        return self.program.combine("add", products)
+        totals = {shape: self.program.combine("add", own) for shape, own in coefficients.items()}
+        return self.program.combine("add", (self._product(shape, total) for shape, total in totals.items()))
 
     def _is_steady(self, factor: sp.Expr) -> bool:
         return self.moving.isdisjoint(factor.free_symbols)
 
     def _product(self, factors: Sequence[sp.Expr], first: Value | float = 1) -> Value:
-        below, above = sift(
-            factors, lambda factor: bool(factor.is_Pow and factor.exp.is_negative), binary=True
-        )
+        below, above = sift(factors, _is_divisor, binary=True)
         value = self.program.value(first)
         for factor in above:
             value = self._times(value, self(factor))
@@ -134,6 +129,10 @@ class Translator:
                 result = self.program.apply("where", self(_plain(~condition)), result, math.nan)
             result = self.program.apply("where", self(_plain(condition)), self(value), result)
         return result
+
+
+def _is_divisor(factor: sp.Expr) -> bool:
+    return bool(factor.is_Pow and factor.exp.is_negative)
 
 
 def _plain(condition: Any) -> Any:

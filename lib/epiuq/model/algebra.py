@@ -110,6 +110,11 @@ def build(operation: Any, *operands: Any) -> Any:
         result = operation(*operands)
     except (TypeError, ValueError, ZeroDivisionError) as error:
         raise InputError(f"it is not valid mathematics ({error})") from None
+    _check_result(result)
+    return result
+
+
+def _check_result(result: sp.Basic) -> None:
     shape = _shape(result)
     if shape.operations > MAX_SIZE or shape.depth > 3 * MAX_DEPTH:
         raise InputError(f"written out, it has more than {MAX_SIZE:,} operations or is nested too deep")
@@ -120,7 +125,11 @@ def build(operation: Any, *operands: Any) -> Any:
             if factor.is_Pow:
                 _check_power(*factor.args)
             _check_constant(factor)
-    return result
+
+
+def power(base: sp.Expr, exponent: sp.Expr) -> sp.Expr:
+    is_whole = exponent.is_Float and float(exponent).is_integer()  # x^2.0 is still a polynomial
+    return build(sp.Pow, base, sp.Integer(exponent) if is_whole else exponent)
 
 
 def _check_constant(factor: sp.Expr) -> None:

@@ -191,9 +191,12 @@ class Model:
         rates |= {f"the count {name}": count.rate for name, count in self._counts.items()}
         self._drift = tuple(self._rate(rate, where) for where, rate in rates.items())
         self._starts = {state: self._start(state, start) for state, start in self._initial.items()}
-        self._diffusion = tuple(
-            tuple(self._rate(terms.get(row, 0), f"noise {motion}") for row in (*self.states, *self._counts))
-            for motion, terms in self._noise.items()
+        self._diffusion = tuple(map(self._noise_column, self._noise))
+
+    def _noise_column(self, motion: str) -> tuple[sp.Expr, ...]:
+        terms = self._noise[motion]
+        return tuple(
+            self._rate(terms.get(row, 0), f"noise {motion}") for row in (*self.states, *self._counts)
         )
 
     def _rate(self, source: Source, where: str) -> sp.Expr:
@@ -408,9 +411,8 @@ class Model:
         pairs = ((f"{name}_factor{ending}", f"{name}_start{ending}") for ending in endings)
         factor_name, start_name = next(pair for pair in pairs if not self._symbols.keys() & pair)
         model = self.with_parameters({factor_name: factor, start_name: start})
-        changed = {
-            sp.Symbol(name): parse(f"{name}*({factor_name} if t >= {start_name} else 1)", model._symbols)
-        }
+        stepped = parse(f"{name}*({factor_name} if t >= {start_name} else 1)", model._symbols)
+        changed = {sp.Symbol(name): stepped}
         if start <= 0:
             model._initial = {state: value.xreplace(changed) for state, value in self._initial.items()}
         model._rewrite(lambda expression: expression.xreplace(changed))

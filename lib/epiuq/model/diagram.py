@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import sympy as sp
@@ -50,9 +50,43 @@ def _passes_a_box(start: Array, end: Array, corners: Array) -> bool:
     return bool(((ahead > 0.1) & (ahead < 0.9) & (aside < 0.2)).any())
 
 
-def _arrow(ax: Any, start: Array, end: Array, bend: float, from_box: bool, to_box: bool) -> None:
-    style = {"arrowstyle": "-|>", "color": "0.3", "connectionstyle": f"arc3,rad={bend}"}
-    ax.annotate("", end, start, arrowprops=style | {"shrinkA": _BOX * from_box, "shrinkB": _BOX * to_box})
+class _Route(NamedTuple):
+    start: Array
+    end: Array
+    bend: float
+    label_at: Array
+
+
+def _between_boxes(start: Array, end: Array, is_bent: bool) -> _Route:
+    along = end - start
+    length = np.hypot(*along)
+    right = np.array([along[1], -along[0]]) / length
+    bend = 0.25 if is_bent else 0.0
+    aside = bend / 2 * length + 0.1 if is_bent else -0.11
+    return _Route(start, end, bend, label_at=(start + end) / 2 + aside * right)
+
+
+def _with_the_outside(box: Array, is_outflow: bool, height: float) -> _Route:
+    outside = box + (0.3 if is_outflow else -0.3, height)
+    start, end = (box, outside) if is_outflow else (outside, box)
+    return _Route(start, end, bend=0.0, label_at=outside + (0, np.copysign(0.06, height)))
+
+
+def _boxes(ax: Any, places: Mapping[str, Array], is_large: bool) -> None:
+    """In a large model, a family of states shares a colour."""
+    shades = list(families(list(places))) if is_large else list(places)
+    for state, place in places.items():
+        shade = colour(shades.index(member(state).family if is_large else state))
+        frame = {"boxstyle": "round,pad=0.5", "facecolor": (*shade, 0.3), "edgecolor": "0.3"}
+        text = f"${latex(sp.Symbol(state))}$"
+        ax.text(*place, text, ha="center", va="center", size=10 if is_large else 13, bbox=frame)
+
+
+def _arrow(ax: Any, route: _Route, label: str, from_box: bool, to_box: bool) -> None:
+    style = {"arrowstyle": "-|>", "color": "0.3", "connectionstyle": f"arc3,rad={route.bend}"}
+    gaps = {"shrinkA": _BOX if from_box else 0, "shrinkB": _BOX if to_box else 0}
+    ax.annotate("", route.end, route.start, arrowprops=style | gaps)
+    ax.text(*route.label_at, f"${label}$", ha="center", va="center", size=9.5)
 
 
 def draw_diagram(states: Sequence[str], flows: Sequence[Flow], ax: Any, positions: Positions | None) -> Any:
@@ -64,35 +98,22 @@ def draw_diagram(states: Sequence[str], flows: Sequence[Flow], ax: Any, position
     width, height = np.ptp(corners, axis=0)
     large = len(states) > _FEW_STATES
     ax = axes(ax, (1.5 * (width + 1), 1.5 * (height + 1.2)) if large else None)
-    shades = list(families(states)) if large else list(states)
-    for state in states:
-        shade = colour(shades.index(member(state).family if large else state))
-        frame = {"boxstyle": "round,pad=0.5", "facecolor": (*shade, 0.3), "edgecolor": "0.3"}
-        text = f"${latex(sp.Symbol(state))}$"
-        ax.text(*place[state], text, ha="center", va="center", size=10 if large else 13, bbox=frame)
+    _boxes(ax, place, large)
 
     labels = defaultdict(list)
     for flow in flows:
         labels[flow.source, flow.target].append(_label(flow))
     for (source, target), parts in labels.items():
         if source and target:
-            start = place[source]
-            end = place[target]
-            bend = 0.25 if (target, source) in labels or _passes_a_box(start, end, corners) else 0.0
-            along = end - start
-            right = np.array([along[1], -along[0]]) / np.hypot(*along)
-            spot = (start + end) / 2 + (bend / 2 * np.hypot(*along) + 0.1 if bend else -0.11) * right
+            ends = place[source], place[target]
+            route = _between_boxes(*ends, is_bent=(target, source) in labels or _passes_a_box(*ends, corners))
         else:
-            inside = place[str(source or target)]
-            outward = 1 if large or inside[1] >= corners[:, 1].mean() else -1
-            outside = inside + (0.3 if source else -0.3, (0.25 if large else 0.45) * outward)
-            start, end = (inside, outside) if source else (outside, inside)
-            bend = 0.0
-            spot = outside + (0, 0.06 * outward)
-        _arrow(ax, start, end, bend, bool(source), bool(target))
-        ax.text(*spot, f"${' + '.join(parts)}$", ha="center", va="center", size=9.5)
-    (left, bottom) = corners.min(axis=0)
-    (right, top) = corners.max(axis=0)
+            box = place[str(source or target)]
+            upward = 1 if box[1] >= corners[:, 1].mean() else -1
+            route = _with_the_outside(box, is_outflow=bool(source), height=0.25 if large else 0.45 * upward)
+        _arrow(ax, route, " + ".join(parts), from_box=bool(source), to_box=bool(target))
+    left, bottom = corners.min(axis=0)
+    right, top = corners.max(axis=0)
     ax.set(xlim=(left - 0.5, right + 0.5), ylim=(bottom - 0.6, top + 0.6), aspect="equal")
     ax.set_axis_off()
     return ax

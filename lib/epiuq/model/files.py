@@ -93,10 +93,7 @@ def _from_document(document: dict[str, Any]) -> Model:
         raise InputError("give either flows or equations")
     display = _entry(document.get("display", {}), "display", (), inspect.signature(Display).parameters)
     document["display"] = Display(**display)
-    counts = document.get("counts", {}).items()
-    document["counts"] = {
-        k: Count(**_entry(entry, f"the count {k}", ("rate", "over"))) for k, entry in counts
-    }
+    document["counts"] = {name: _count(name, entry) for name, entry in document.get("counts", {}).items()}
     document["tables"] = {name: _table(name, entry) for name, entry in document.get("tables", {}).items()}
     if "equations" in document:
         return Model(**document)
@@ -110,6 +107,10 @@ def _entry(entry: Any, what: str, needed: Collection[str], optional: Collection[
     for key in entry:
         check_choice(key, [*needed, *optional], f"key in {what}:")
     return entry
+
+
+def _count(name: str, entry: Any) -> Count:
+    return Count(**_entry(entry, f"the count {name}", ("rate", "over")))
 
 
 def _table(name: str, entry: Any) -> Table:

@@ -11,7 +11,7 @@ from sympy.core.function import AppliedUndef
 from sympy.logic.boolalg import BooleanAtom, BooleanFunction
 
 from epiuq.checks import InputError, as_number, quoted, suggestion
-from epiuq.model.algebra import COMPARISONS, ELEMENTARY, MAX_DEPTH, build
+from epiuq.model.algebra import COMPARISONS, ELEMENTARY, MAX_DEPTH, build, power
 
 MAX_LENGTH = 200_000
 NAME = re.compile(r"[^\W\d]\w*")
@@ -154,9 +154,7 @@ class _Parser:
         base = self.atom()
         if not self.take("^"):
             return base
-        exponent = as_value(self.nested(self.power))
-        whole = exponent.is_Float and float(exponent).is_integer()  # x^2.0 is still a polynomial
-        return build(sp.Pow, as_value(base), sp.Integer(exponent) if whole else exponent)
+        return power(as_value(base), as_value(self.nested(self.power)))
 
     def atom(self) -> Any:
         if self.take("("):

@@ -11,7 +11,7 @@ from sympy.printing.str import StrPrinter
 
 from epiuq.checks import InputError
 from epiuq.model.display import Display
-from epiuq.model.parts import Flow
+from epiuq.model.parts import Count, Flow, Table
 from epiuq.resources import write_whole
 
 
@@ -51,6 +51,14 @@ class _Printer(StrPrinter):
     def flow(self, flow: Flow) -> dict[str, Any]:
         return _filled({"from": flow.source, "to": flow.target}) | {"rate": self.written(flow.rate)}
 
+    def count(self, count: Count) -> dict[str, Any]:
+        return {"rate": self.written(count.rate), "over": count.over}
+
+
+def _table(table: Table) -> dict[str, Any]:
+    series = table.series
+    return {"interpolation": table.interpolation, "times": series.index.tolist(), "values": series.tolist()}
+
 
 def _filled(table: Mapping[str, Any]) -> dict[str, Any]:
     return {key: value for key, value in table.items() if value}
@@ -66,17 +74,8 @@ def _display(display: Display) -> dict[str, Any]:
 
 def _document(model: Any) -> dict[str, Any]:
     printer = _Printer([*model.inputs, *model.variables, *model.definitions, *model.tables])
-    counts = {
-        k: {"rate": printer.written(count.rate), "over": count.over} for k, count in model.counts.items()
-    }
-    tables = {
-        name: {
-            "interpolation": table.interpolation,
-            "times": table.series.index.tolist(),
-            "values": table.series.tolist(),
-        }
-        for name, table in model.tables.items()
-    }
+    counts = {name: printer.count(count) for name, count in model.counts.items()}
+    tables = {name: _table(table) for name, table in model.tables.items()}
     return _filled(
         {
             "format": 2 if counts or tables or model.display.start_date else 1,

@@ -15,7 +15,7 @@ from epiuq.model.algebra import TIME, floor
 from epiuq.model.lookup import Lookup
 from epiuq.model.system import Expressions, Symbols, System
 
-_WAVES = (sp.sin, sp.cos, sp.tan)
+WAVES = (sp.sin, sp.cos, sp.tan)
 _CURVES = (sp.exp, sp.tanh, sp.atan, sp.sinh, sp.cosh, sp.Pow)
 
 
@@ -128,7 +128,7 @@ def _times_in(part: sp.Basic, states: frozenset[sp.Symbol]) -> Iterator[sp.Expr]
         yield Lookup(part.args[0].next_knots(), TIME)
     if part.is_Relational or isinstance(part, (*_CURVES, sp.Min, sp.Max, floor)):
         # A wave alone is broad, but a function of it can be a narrow pulse at its crests or zeros.
-        phases = (wave.args[0] for wave in part.atoms(*_WAVES))
+        phases = (wave.args[0] for wave in part.atoms(*WAVES))
         yield from (_next_integer(2 * phase / sp.pi) for phase in phases if is_line(phase))
 
 

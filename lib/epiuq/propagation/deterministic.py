@@ -38,7 +38,7 @@ def trajectory(model: Model, times: Array, rtol: float = 1e-9) -> Array:
     """values[time, variable], or an error that says where the solution ends."""
     check_memory(24 * len(times) * len(model.variables), "this solution", "ask for fewer times")
     solver = dynamics(model.system())
-    values = solver.solve(times, model.input_values(), rtol, lanes=1)[..., 0]
+    values = solver.solve_one(times, model.input_values(), rtol)
     if (lost := ~np.isfinite(values[:, : solver.size]).all(axis=1)).any():
         raise InputError(
             f"the solution blows up, becomes NaN or takes millions of steps by t = {times[lost][0]:g}; "

@@ -8,15 +8,16 @@ import sympy as sp
 from scipy import linalg
 
 from epiuq.checks import Array, InputError, as_number, warn
-from epiuq.compiled.formula import formula
+from epiuq.compiled.formula import formula, jacobian_at
 from epiuq.distributions import unit_points
 from epiuq.model.core import Model, check_model
-from epiuq.model.system import System, jacobian
+from epiuq.model.system import System
 
 _STARTS = 512
 _NEWTON_STEPS = 120
 _PRECISION = 1e-11  # of a root, in units of each state's scale
 _SAME_ROOT = 1e-7
+_NUDGE = 1e-3
 _FLAT = 1e-9  # a rate of growth that is this share of the fastest rate counts as zero
 
 
@@ -69,11 +70,10 @@ class _Search:
     """Newton's method on a model frozen in time. Points are shaped (point, state)."""
 
     def __init__(self, model: Model, time: float) -> None:
-        system = model.system().without_counts()
+        self.system = system = model.system().without_counts()
         self.time = time
         self.inputs = model.input_values()[:, 0]
         self.drift = formula(system.drift, system.states, system.inputs)
-        self.jacobian = formula(tuple(jacobian(system.drift, system.states)), system.states, system.inputs)
         self.start = formula(system.initial, (), system.inputs)(0.0, (), self.inputs)
         self.signed = np.isin(model.states, model.signed)
         totals = running_totals(system)
@@ -86,7 +86,7 @@ class _Search:
         return self.drift(self.time, x.T, self.inputs).T
 
     def slopes(self, x: Array) -> Array:
-        return self.jacobian(self.time, x.T, self.inputs).T.reshape(*x.shape, x.shape[1])
+        return jacobian_at(self.system, self.time, x.T, self.inputs)
 
     def _guesses(self) -> Array:
         """Points over several decades; many lie on faces, where disease-free states are."""
@@ -158,17 +158,20 @@ class _Search:
         stability = "stable" if growth < -noise else "unstable" if growth > noise else "marginal"
         isolated = True
         if reduced.size and np.abs(eigenvalues).min() <= noise:
-            nudge = np.zeros_like(x)
-            nudge[self.live] = 1e-3 * self.size * free @ directions[:, np.abs(eigenvalues).argmin()].real
-            distances = np.linalg.norm(self.roots(np.array([x + nudge, x - nudge])) - x, axis=1)
-            isolated = not (distances > 5e-4 * self.size).any()
+            flattest = directions[:, np.abs(eigenvalues).argmin()].real
+            isolated = not self._has_neighbours(x, along=free @ flattest)
         return Equilibrium(state, np.sort_complex(np.linalg.eigvals(slopes)), stability, isolated)
 
+    def _has_neighbours(self, x: Array, along: Array) -> bool:
+        """Whether Newton's method, started a little way off, finds another root instead of coming back."""
+        nudge = np.zeros_like(x)
+        nudge[self.live] = _NUDGE * self.size * along
+        distances = np.linalg.norm(self.roots(np.array([x + nudge, x - nudge])) - x, axis=1)
+        return bool((distances > _NUDGE / 2 * self.size).any())
+
     def is_same(self, root: Array, known: Equilibrium) -> bool:
-        other = known.state.to_numpy()
-        return np.allclose(
-            root[self.live], other[self.live], rtol=10 * _SAME_ROOT, atol=_SAME_ROOT * self.size
-        )
+        other = known.state.to_numpy()[self.live]
+        return np.allclose(root[self.live], other, rtol=10 * _SAME_ROOT, atol=_SAME_ROOT * self.size)
 
 
 def equilibria(model: Model, *, time: float | None = None) -> list[Equilibrium]:

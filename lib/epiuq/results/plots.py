@@ -28,9 +28,8 @@ class _RoundDates(Locator):
 
     def __call__(self) -> Any:
         ends = map(self.display.dates, sorted(self.axis.get_view_interval()))  # type: ignore[union-attr]
-        days = matplotlib.dates.AutoDateLocator(minticks=3, maxticks=7).tick_values(
-            *(end.round("s") for end in ends)
-        )
+        locator = matplotlib.dates.AutoDateLocator(minticks=3, maxticks=7)
+        days = locator.tick_values(*(end.round("s") for end in ends))
         origin, one_later = matplotlib.dates.date2num([self.display.dates(0), self.display.dates(1)])
         return (days - origin) / (one_later - origin)
 

@@ -68,10 +68,8 @@ class Request:
 def _grid(source: Source, request: Request) -> Grid:
     with about_file(name_of(source)):
         grid = read_grid(source, request.sheet, request.decimal)
-    if (
-        isinstance(source, str | Path)
-        and Path(source).resolve().parent == bundled("data", "surveys").resolve()
-    ):
+    folder = None if isinstance(source, pd.DataFrame) else Path(source).resolve().parent
+    if folder == bundled("data", "surveys").resolve():
         grid.prose.append(_BUNDLED_FOOTNOTE)
     return grid
 

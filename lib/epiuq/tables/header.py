@@ -64,9 +64,8 @@ class _Header:
         return [as_text(row.cells[i]) if i < len(row.cells) else "" for i in sorted(self.numeric)]
 
     def _adds_labels(self, row: Row, neighbour: Row) -> bool:
-        says_something = any(
-            label in ("%", "n") or not is_missing(label) for label in self._over_numbers(row)
-        )
+        labels = self._over_numbers(row)
+        says_something = any(label in ("%", "n") or not is_missing(label) for label in labels)
         return abs(row.line - neighbour.line) == 1 and says_something and all(map(is_period, _figures(row)))
 
     def _goes_on_below(self) -> bool:

@@ -101,6 +101,10 @@ def _by_year_and_part(
     return _from_months(years, [3 * part - 2 for part in parts] if mark == "Q" else parts)
 
 
+def _is_in_line(dates: pd.DatetimeIndex) -> bool:
+    return dates.is_monotonic_increasing or dates.is_monotonic_decreasing
+
+
 def _fitting_orders(matches: list[re.Match[str]], dayfirst: bool | None) -> dict[str, pd.DatetimeIndex]:
     """The dates under each order of day, month and year that reads the most of them."""
     year = "%y" if len(matches[0]["third"]) == 2 else "%Y"
@@ -115,11 +119,7 @@ def _fitting_orders(matches: list[re.Match[str]], dayfirst: bool | None) -> dict
     if _YEAR_FIRST not in fitting or len(fitting) == 1:
         return fitting
     # A short year comes first only between hyphens, and not if another order alone keeps the dates in line.
-    in_line = {
-        order: dates
-        for order, dates in fitting.items()
-        if dates.is_monotonic_increasing or dates.is_monotonic_decreasing
-    }
+    in_line = {order: dates for order, dates in fitting.items() if _is_in_line(dates)}
     if matches[0]["mark"] != "-" or (in_line and _YEAR_FIRST not in in_line):
         del fitting[_YEAR_FIRST]
         return fitting
@@ -179,7 +179,7 @@ def _from_one_column(grid: Grid, column: str, calendar: Calendar) -> pd.Index:
     return pd.Index(years if all(years) else grid.numbers(column), dtype=float)
 
 
-def _from_several_columns(grid: Grid, columns: list[str], calendar: Calendar) -> pd.Index:
+def _from_parts(grid: Grid, columns: list[str], calendar: Calendar) -> pd.Index:
     years, parts, *days = (np.nan_to_num(grid.numbers(name)).astype(int).tolist() for name in columns)
     if is_called(columns[1], "month"):
         return _from_months(years, parts, days[0] if days else 1)
@@ -197,8 +197,6 @@ def read_times(grid: Grid, columns: list[str], calendar: Calendar) -> pd.Index:
     if grid.cells.empty:
         raise InputError(f"no row has a time in the column {quoted(first)}; name another with `time`")
     _refuse_first(grid, first, ~where_true(grid.cells[first], is_time))
-    times = (
-        _from_several_columns(grid, columns, calendar) if finer else _from_one_column(grid, first, calendar)
-    )
+    times = _from_parts(grid, columns, calendar) if finer else _from_one_column(grid, first, calendar)
     _refuse_first(grid, first, times.isna())
     return times

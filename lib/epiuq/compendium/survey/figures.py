@@ -35,11 +35,16 @@ def _draw(
     ax.plot(mean.loc[: survey.index[-1]], color="0.25", linewidth=1, label="fitted history")
     ax.plot(mean.loc[survey.index[-1] :], "--", color="0.25", linewidth=1, label="mean forecast")
     errors = 1.96 * np.sqrt(survey[name] * (1 - survey[name]) / survey["sample_size"])
-    bars, label = (
-        (errors.fillna(0), "survey, 95% sampling error") if errors.notna().any() else (None, "survey")
-    )
+    has_bars = errors.notna().any()
     ax.errorbar(
-        survey.index, survey[name], bars, fmt="o", color="k", ms=marker_size, elinewidth=0.8, label=label
+        survey.index,
+        survey[name],
+        yerr=errors.fillna(0) if has_bars else None,
+        fmt="o",
+        color="k",
+        markersize=marker_size,
+        elinewidth=0.8,
+        label="survey, 95% sampling error" if has_bars else "survey",
     )
     ax.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
     ax.yaxis.set_major_formatter(PercentFormatter(1))

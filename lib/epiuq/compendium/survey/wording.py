@@ -61,8 +61,9 @@ def headline(study: Study, forecasts: Mapping[str, PrevalenceForecast]) -> str:
     ends = pd.DataFrame({name: _obesity_at_the_end(forecasts[name]) for name in study.shown}).T
     if study.name is None:
         means = ends["mean"].astype(float)
+        series = f"{len(ends)} series ({who})" if who else f"{len(ends)} series"
         return (
-            f"{len(ends)} series{f' ({who})' * bool(who)}: surveys in {ends['time'].iloc[0]:g} are expected to find "
+            f"{series}: surveys in {ends['time'].iloc[0]:g} are expected to find "
             f"from {means.min():.1%} obese ({means.idxmin()}) to {means.max():.1%} ({means.idxmax()})."
         )
     end = ends.iloc[0]

@@ -9,7 +9,7 @@ import libsbml
 import sympy as sp
 
 from epiuq.checks import InputError, as_number
-from epiuq.model.algebra import MAX_DEPTH, TIME, build, floor
+from epiuq.model.algebra import MAX_DEPTH, TIME, build, floor, power
 from epiuq.model.parser import as_value, is_condition
 
 _AVOGADRO = 6.02214179e23  # as SBML fixes it
@@ -23,11 +23,6 @@ def _holds(value: Any) -> Any:
 
 def _equal(first: sp.Expr, second: sp.Expr) -> Any:
     return build(sp.Le, first, second) & build(sp.Ge, first, second)
-
-
-def _power(base: sp.Expr, exponent: sp.Expr) -> sp.Expr:
-    whole = exponent.is_Float and float(exponent).is_integer()
-    return build(sp.Pow, base, sp.Integer(exponent) if whole else exponent)
 
 
 def _arcsin(x: sp.Expr) -> sp.Expr:
@@ -63,9 +58,9 @@ _ON_NUMBERS: dict[str, Callable[..., Any]] = {
     "TIMES": sp.Mul,
     "MINUS": lambda first, second=None: -first if second is None else first - second,
     "DIVIDE": lambda above, below: above / below,
-    "POWER": _power,
-    "FUNCTION_POWER": _power,
-    "FUNCTION_ROOT": lambda degree, x: _power(x, 1 / degree),
+    "POWER": power,
+    "FUNCTION_POWER": power,
+    "FUNCTION_ROOT": lambda degree, x: power(x, 1 / degree),
     "FUNCTION_ABS": lambda x: sp.Max(x, -x),
     "FUNCTION_EXP": sp.exp,
     "FUNCTION_LN": sp.log,

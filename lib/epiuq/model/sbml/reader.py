@@ -76,23 +76,25 @@ class _Reader:
             name += "_"
         return self.symbols.setdefault(name, sp.Symbol(name))
 
+    def _attribute_values(self) -> dict[str, float]:
+        """Of the compartments, the parameters and the stoichiometries that have an id; NaN if not set."""
+        values = {}
+        for compartment in self.source.getListOfCompartments():
+            values[compartment.getId()] = compartment.getSize() if compartment.isSetSize() else math.nan
+        for parameter in self.source.getListOfParameters():
+            values[parameter.getId()] = parameter.getValue() if parameter.isSetValue() else math.nan
+        for reaction in self.source.getListOfReactions():
+            for share in (*reaction.getListOfReactants(), *reaction.getListOfProducts()):
+                if self._is_named(share):
+                    values[share.getId()] = share.getStoichiometry()
+        return values
+
+    def _is_named(self, share: Any) -> bool:
+        return share.isSetId() and self.source.getLevel() > 2
+
     def _declare(self) -> None:
         source = self.source
-        values = {
-            one.getId(): one.getSize() if one.isSetSize() else math.nan
-            for one in source.getListOfCompartments()
-        }
-        values |= {
-            one.getId(): one.getValue() if one.isSetValue() else math.nan
-            for one in source.getListOfParameters()
-        }
-        for reaction in source.getListOfReactions():
-            shares = (*reaction.getListOfReactants(), *reaction.getListOfProducts())
-            values |= {
-                one.getId(): one.getStoichiometry()
-                for one in shares
-                if one.isSetId() and source.getLevel() > 2
-            }
+        values = self._attribute_values()
         if clashing := self.species.keys() & RESERVED_NAMES:
             raise InputError(f"a species cannot be called {listed(clashing)}; rename it")
         for name in (*values, *self.species, *(reaction.getId() for reaction in source.getListOfReactions())):
@@ -113,7 +115,7 @@ class _Reader:
     def _stoichiometry(self, share: Any) -> sp.Expr:
         if share.isSetStoichiometryMath():
             return to_sympy(share.getStoichiometryMath().getMath(), self.symbols, self.functions)
-        if share.isSetId() and self.source.getLevel() > 2:
+        if self._is_named(share):
             return self.symbols[share.getId()]
         if not math.isfinite(number := share.getStoichiometry()):
             raise InputError(f"a stoichiometry of {share.getSpecies()} is not set")
@@ -160,9 +162,8 @@ class _Reader:
         return self.given[symbol]
 
     def _is_parameter(self, symbol: sp.Symbol) -> bool:
-        return symbol in self.given and not any(
-            symbol in rules for rules in (self.initial, self.assigned, self.rates)
-        )
+        has_a_formula = symbol in self.initial or symbol in self.assigned or symbol in self.rates
+        return symbol in self.given and not has_a_formula
 
     def at_start(self, expression: sp.Expr) -> sp.Expr:
         """Its value at t = 0, in terms of the parameters."""

@@ -99,15 +99,14 @@ def _explicit(model: Model, terms: Terms, basis: Basis) -> list[sp.Eq]:
 
     @functools.cache
     def along(d: int, power: int, degrees: tuple[int, ...]) -> sp.Expr:
+        """E[θ^power ψ_i ⋯ ψ_l] in the d-th input."""
         mean, std = _input_coefficients(basis)[d]
         recurrence = basis.families[d].recurrence
-        return sum(
-            math.comb(power, m)
-            * mean ** (power - m)
-            * std**m
-            * _expected_product(recurrence, (*degrees, *[1] * m))
-            for m in range(power + 1)
-        )
+        total = sp.S.Zero
+        for m in range(power + 1):  # the binomial terms of (mean + std ψ_1)^power
+            weight = math.comb(power, m) * mean ** (power - m) * std**m
+            total += weight * _expected_product(recurrence, degrees + (1,) * m)
+        return total
 
     parts: dict[tuple[int, int], list[sp.Expr]] = {}
     for (states, powers), weights in zip(terms.monomials, terms.weights.T.tolist()):
@@ -115,9 +114,10 @@ def _explicit(model: Model, terms: Terms, basis: Basis) -> list[sp.Eq]:
         for indices in join(basis, tables, MAX_SHOWN_PRODUCTS).indices.T.tolist():
             degrees = np.sort(basis.degrees[indices], axis=0).T.tolist()
             expected = sp.Mul(*(along(d, a, tuple(degrees[d])) for d, a in enumerate(powers)))
-            product = expected * sp.Mul(*(x[state][i] for state, i in zip(states, indices[1:])))
+            projected_on, *factors = indices
+            product = expected * sp.Mul(*(x[state][i] for state, i in zip(states, factors)))
             for row, weight in enumerate(weights):
-                parts.setdefault((row, indices[0]), []).append(weight * product)
+                parts.setdefault((row, projected_on), []).append(weight * product)
     return [
         sp.Eq(sp.Derivative(unknown, TIME), sp.Add(*parts.get((row, i), ())), evaluate=False)
         for row, unknowns in enumerate(x)
@@ -134,14 +134,10 @@ def _indexed(model: Model, terms: Terms, basis: Basis) -> Equations:
         factors = [sp.IndexedBase(name)[i] for name, i in zip(names, indices)]
         term = sp.Mul(*factors) * inner(sp.Mul(*(_PSI[i] for i in indices)), _PSI[last])
         sums.append(sp.Sum(term, *((i, 0, len(basis) - 1) for i in indices)) if indices else term)
-    return Equations(
-        sp.Eq(
-            inner(_PSI[last], _PSI[last]) * sp.Derivative(sp.IndexedBase(state)[last], TIME),
-            rate,
-            evaluate=False,
-        )
-        for state, rate in zip(_rows(model), terms.weights * sp.Matrix(sums))
-    )
+    norm = inner(_PSI[last], _PSI[last])
+    lefts = [norm * sp.Derivative(sp.IndexedBase(state)[last], TIME) for state in _rows(model)]
+    rights = terms.weights * sp.Matrix(sums)
+    return Equations(sp.Eq(left, right, evaluate=False) for left, right in zip(lefts, rights))
 
 
 def _polynomials(basis: Basis) -> Equations:

@@ -7,7 +7,7 @@ import numpy as np
 import sympy as sp
 
 from epiuq.checks import Array, InputError, listed, warn
-from epiuq.compiled.formula import formula
+from epiuq.compiled.formula import formula, jacobian_at
 from epiuq.compiled.ode import dynamics
 from epiuq.model.algebra import TIME
 from epiuq.model.core import Model
@@ -38,13 +38,13 @@ def settled(healthy: System, start: Array, inputs: Array, period: float) -> Arra
     if period:
         times = period * 4.0 ** np.arange(round(np.log2(_MAX_CYCLES) / 2) + 1)
     else:
-        slopes = formula(tuple(jacobian(healthy.drift, healthy.states)), healthy.states, healthy.inputs)
-        fastest = np.nan_to_num(np.abs(slopes(0.0, start, inputs)), posinf=0).max() or 1.0
+        slopes = jacobian_at(healthy, 0.0, start, inputs)
+        fastest = np.nan_to_num(np.abs(slopes), posinf=0).max() or 1.0
         times = 10.0 ** np.arange(2, 12) / fastest
     x = start
     for span in times:
         earlier = x
-        x = dynamics(healthy).solve(np.array([span]), inputs[:, None], _RTOL, 1, x[:, None])[0, :, 0]
+        x = dynamics(healthy).solve_one(np.array([span]), inputs, _RTOL, start=x)[0]
         size = np.maximum(np.abs(x), np.abs(start))
         if (np.abs(x - earlier) <= _SETTLED * (size + 1e-6 * size.max())).all():
             return np.where(np.abs(x) < _SETTLED * np.abs(start), 0, x)
@@ -77,9 +77,9 @@ class Outbreak:
         self.system = replace(self.system, drift=tuple(map(self.at_first_cases, self.system.drift)))
 
     def in_time(self, expression: sp.Expr) -> sp.Expr:
-        return (
-            seasonal_part(expression) if self.time is None else expression.xreplace({TIME: sp.S(self.time)})
-        )
+        if self.time is None:
+            return seasonal_part(expression)
+        return expression.xreplace({TIME: sp.S(self.time)})
 
     def _in_time(self, system: System) -> System:
         return replace(system, drift=tuple(map(self.in_time, system.drift)))
@@ -104,9 +104,8 @@ class Outbreak:
         """With each condition on the states decided."""
         conditions = [c for c in expression.atoms(sp.Rel) if c.has(*self.system.states) and not c.has(TIME)]
         gaps = self.values(tuple(c.lhs - c.rhs for c in conditions), np.where(self.ill, _FIRST_CASES, self.x))
-        return expression.xreplace(
-            {c: c.func(np.sign(np.nan_to_num(gap)), 0) for c, gap in zip(conditions, gaps)}
-        )
+        signs = np.sign(np.nan_to_num(gaps))
+        return expression.xreplace({c: c.func(sign, 0) for c, sign in zip(conditions, signs)})
 
     def slope(self, expression: sp.Expr, x: Array | None = None) -> float:
         return float(self.values(tuple(gradient(expression, self.infected).values()), x).sum())

@@ -12,26 +12,28 @@ from epiuq.checks import Array, InputError
 from epiuq.compiled.formula import formula
 from epiuq.compiled.ode import dynamics
 from epiuq.model.algebra import TIME, floor
-from epiuq.model.switches import parts_of
+from epiuq.model.switches import WAVES, parts_of
 from epiuq.model.system import Expressions, Symbols, System
 
-_WAVES = (sp.sin, sp.cos, sp.tan)
 _MAX_MULTIPLE = 400  # a common period is at most this many of each single one: 365 weeks are 7 years
 _RTOL = 1e-10
 
 
+def _is_mod(expression: sp.Basic) -> bool:
+    """mod(t, T) is written out as t − T floor(t/T), whose bare t must stay."""
+    if not expression.is_Add and not expression.is_Relational:
+        return False
+    terms = (expression.lhs - expression.rhs).args if expression.is_Relational else expression.args
+    return any(isinstance(factor, floor) for term in terms for factor in sp.Mul.make_args(term))
+
+
 def seasonal_part(expression: sp.Basic) -> sp.Basic:
     """With all that depends on time but not by a wave or `mod`, such as a lockdown, held as at t = 0."""
-    if isinstance(expression, _WAVES):
+    if isinstance(expression, WAVES):
         return expression
-    if not expression.has(*_WAVES, floor):
+    if not expression.has(*WAVES, floor):
         return expression.xreplace({TIME: sp.S.Zero})
-    # mod(t, T) is written out as t − T floor(t/T), whose bare t must stay.
-    terms = (expression.lhs - expression.rhs).args if expression.is_Relational else expression.args
-    is_mod = (expression.is_Add or expression.is_Relational) and any(
-        isinstance(factor, floor) for term in terms for factor in sp.Mul.make_args(term)
-    )
-    if is_mod or isinstance(expression, floor):
+    if _is_mod(expression) or isinstance(expression, floor):
         return expression
     return expression.func(*map(seasonal_part, expression.args))
 
@@ -39,7 +41,7 @@ def seasonal_part(expression: sp.Basic) -> sp.Basic:
 def _cycles(drift: Expressions, values: Mapping[sp.Symbol, float]) -> list[float]:
     lengths = []
     for part in parts_of(drift):
-        if isinstance(part, (*_WAVES, floor)):
+        if isinstance(part, (*WAVES, floor)):
             speed = part.args[0].diff(TIME).xreplace(dict(values))
             if sp.S(speed).is_number and speed != 0:
                 lengths.append((1 if isinstance(part, floor) else 2 * math.pi) / abs(float(speed)))

@@ -79,14 +79,11 @@ class Movements:
 
     def sources(self, gain: Term) -> list[sp.Symbol]:
         """The uninfected states that lose what an infected one gains."""
-        return [
-            loss.state
-            for loss in self.losses
-            if loss.state in self.healthy
-            and loss.shape == gain.shape
-            and (loss.expression == -gain.expression or loss.state in sp.Mul.make_args(gain.shape))
-            and not (gain.shape in self.infected and self.origin(gain))
-        ]
+        if gain.shape in self.infected and self.origin(gain):
+            return []
+        alike = [loss for loss in self.losses if loss.state in self.healthy and loss.shape == gain.shape]
+        factors = sp.Mul.make_args(gain.shape)
+        return [loss.state for loss in alike if loss.expression == -gain.expression or loss.state in factors]
 
     def origin(self, gain: Term) -> sp.Symbol | None:
         """The infected state whose members a gain moves on. Shedding has none: nobody leaves for it."""

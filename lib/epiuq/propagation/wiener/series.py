@@ -45,7 +45,7 @@ class Expansion:
             stops=all_stops(solver, self.inputs, self.times[-1]),
             sizes=np.fmax(unknowns.scales(sizes, spreads), 1e-120),
             leading=np.arange(unknowns.states),
-            scout=solver.solve(self.times, self.inputs[:, None], 1e-6, lanes=1)[..., 0],
+            scout=solver.solve_one(self.times, self.inputs, 1e-6),
             counts=np.empty(0, int),
         ).solve(self.times, rtol)
         if (lost := ~np.isfinite(solved).all(axis=1)).any():
