@@ -46,6 +46,16 @@ def test_pulses_and_switches_are_not_stepped_over(rate, total):
     assert eq.solve(eq.Model({"x": rate}, {}, {"x": 0}), [100])["x"].item() == pytest.approx(total, rel=1e-6)
 
 
+@given(size=st.integers(2, 10_000))
+def test_a_share_of_the_whole_is_exactly_one(size):
+    """Rounding would start an epidemic where there is none, and end a cycle a moment late."""
+    model = eq.Model(
+        {"S": "-beta*S*(1 - S/N)"}, {"beta": 2, "N": size}, {"S": "N"}, outputs={"cycles": "floor(t/N)"}
+    )
+    end = eq.solve(model, [size, 7 * size])
+    assert end["S"].values.tolist() == [size, size] and end["cycles"].values.tolist() == [1, 7]
+
+
 def test_a_blow_up_is_an_error():
     with pytest.raises(ValueError, match="by t = 1.5"):
         eq.solve(eq.Model({"x": "x^2"}, {}, {"x": 1}), [0.5, 1.5])

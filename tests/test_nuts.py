@@ -33,6 +33,26 @@ def test_the_gradient_is_that_of_the_density(model, error):
     assert density(position)[1] == pytest.approx(np.array(differences) / 2e-3, rel=0.02, abs=0.02)
 
 
+def test_the_gradient_with_counts_tables_and_more_unknowns_than_one_vector_holds():
+    rates = {f"b{k}": 0.3 + 0.02 * k for k in range(10)}
+    model = eq.Model(
+        {"x": "weekly*contact*x*(1 - x/500)"},
+        rates,
+        {"x": 5},
+        {"weekly": " else ".join(f"b{k} if t < {k + 1}" for k in range(9)) + " else b9"},
+        counts={"new": eq.Count("weekly*x", over=1.5)},
+        tables={"contact": eq.Table(pd.Series([1, 0.6, 1.2], [0, 3.3, 7]), "linear")},
+    )
+    priors = dict.fromkeys([*rates, "x"], stats.lognorm(2))
+    data = pd.DataFrame({"new": np.arange(3.0, 13) ** 2 // 3, "w": np.linspace(1, 2, 10)}, np.arange(1.0, 11))
+    target = Target.of(model, data, priors, {"new": Normal("w*sqrt(new)")}).with_gradient()
+    density = _Density(target, np.array([[0, np.inf]] * len(priors)))
+    position = np.log([*rates.values(), 5])
+    differences = [density(position + h)[0] - density(position - h)[0] for h in 1e-3 * np.eye(len(priors))]
+    assert target.has_gradient
+    assert density(position)[1] == pytest.approx(np.array(differences) / 2e-3, rel=0.01, abs=0.01)
+
+
 def test_a_conjugate_posterior_whatever_the_threads(monkeypatch):
     level = eq.Model({"x": 0}, {}, {"x": 1})
     data = pd.DataFrame({"x": [4, 9, 6, 5, 12, 7, 3, 8]}, np.arange(1, 9))

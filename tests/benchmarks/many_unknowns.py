@@ -52,9 +52,7 @@ def with_epiuq():
     priors["phi"] = stats.lognorm(1, scale=20)
 
     def run():
-        post = eq.posterior(
-            model, data, priors, eq.errors.NegativeBinomial("phi"), 1000, 1, chains=2, sampler="nuts"
-        )
+        post = eq.posterior(model, data, priors, eq.errors.NegativeBinomial("phi"), seed=1, sampler="nuts")
         return answer(post.draws.to_dataarray().values)
 
     run.is_timed_once = True
@@ -99,7 +97,7 @@ def numpyro_chain(seed):
         numpyro.sample("cases", distributions.NegativeBinomial2(rho * jnp.diff(total), phi), obs=cases)
 
     kernel = infer.NUTS(model, dense_mass=True, init_strategy=infer.init_to_median)
-    sampler = infer.MCMC(kernel, num_warmup=400, num_samples=1000, progress_bar=False)
+    sampler = infer.MCMC(kernel, num_warmup=300, num_samples=1000, progress_bar=False)
     sampler.run(jax.random.key(seed))
     draws = sampler.get_samples()
     return np.array([*draws.pop("b").T, *draws.values()])
@@ -109,7 +107,7 @@ def with_numpyro():
     def run():
         # A process for each chain, since diffrax's adjoint fails under NumPyro's own parallel chains.
         with ProcessPoolExecutor(2) as pool:
-            return answer(np.stack(list(pool.map(numpyro_chain, [1, 2])), axis=1))
+            return answer(np.stack(list(pool.map(numpyro_chain, range(4))), axis=1))
 
     run.is_timed_once = True
     return run

@@ -82,7 +82,7 @@ def _initial_sd(model: Model, given: Mapping[str, float]) -> tuple[float, ...]:
 def _report(run: Run, names: list[str], sampler: str) -> None:
     diagnostics = run.diagnostics
     if diagnostics.poor.any():
-        remedy = "Raise draws" if sampler == "nuts" else "Raise draws or thin, or use sampler='nuts'"
+        remedy = "Raise draws or thin" if sampler == "nuts" else "Raise draws or thin, or use sampler='nuts'"
         warn(
             f"the chains have not converged for {listed(np.array(names)[diagnostics.poor])}: R-hat is up to "
             f"{diagnostics.r_hat.max():.3f} (at most {MAX_R_HAT} is wanted) and the effective sample size down to "
@@ -150,7 +150,7 @@ def posterior(
         A random walk that learns the posterior's covariance, one that steps each unknown independently,
         or the No-U-Turn sampler. The first suits up to about ten unknowns, and the last many more.
     thin : int, optional
-        The steps for each kept draw. By default a random walk takes enough to converge.
+        The steps for each kept draw. By default it is raised if the chains would not converge.
     initial_sd : mapping of str to float, optional
         With noise, the standard deviations of normal errors in the initial values.
     executor : concurrent.futures.Executor or distributed.Client, optional
@@ -199,7 +199,7 @@ def posterior(
         )
 
     if sampler == "nuts":
-        run = sample_nuts(target, priors, chains, draws, thin or 1, as_entropy(seed), executor)
+        run = sample_nuts(target, priors, chains, draws, thin, as_entropy(seed), executor)
     else:
         walk = RandomWalk(target, priors, as_entropy(seed), executor)
         run = walk.sample(chains, draws, thin, adaptive=sampler == "adaptive")

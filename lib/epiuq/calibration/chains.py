@@ -56,6 +56,11 @@ class Run:
     def diagnostics(self) -> Diagnostics:
         return diagnose(self.points)
 
+    @property
+    def needs_more_steps(self) -> bool:
+        """Whether it has not converged, though it keeps enough draws to do so."""
+        return self.log_likelihood.size >= MIN_ESS and bool(self.diagnostics.poor.any())
+
 
 def negligible_gap(unknowns: int) -> float:
     """In log density: a chain this far behind the best is in a mode that does not count."""

@@ -5,13 +5,14 @@ import pandas as pd
 
 from epiuq.calibration.search import Box, best_of, descend
 from epiuq.checks import Array
+from epiuq.compiled.machine import whole_vectors
 from epiuq.compiled.ode import dynamics
 from epiuq.model.core import Model
+from epiuq.model.sensitivities import with_sensitivities
 from epiuq.model.switches import moves_a_jump
-from epiuq.model.system import with_sensitivities
 
 _RTOL = 1e-10
-_MAX_SENSITIVITIES = 200  # deriving and compiling more equations takes longer than differences do
+_MANY_STATES = 50  # deriving and compiling the sensitivities of more takes longer than differences do
 # Fitting a short stretch first leads an oscillating model into the right phase.
 HORIZONS = (0.15, 0.3, 0.6)
 
@@ -36,15 +37,16 @@ class Curve:
         states = len(self._system.states)
         if not x.size:
             return np.zeros((len(times), len(self.model.variables), 0))
-        if self._jumps or states * len(x) > _MAX_SENSITIVITIES:
+        if self._jumps or states > _MANY_STATES:
             steps = 1e-5 * np.where(x == 0, 1e-2, np.abs(x))
             above, below = (self.values(x + sign * np.diag(steps), times, 1e-12) for sign in (1, -1))
             return (above - below) / (2 * steps)
         extended = dynamics(with_sensitivities(self._system, self._symbols))
-        solved = extended.solve(times, self._inputs(x), 1e-8, lanes=1)
+        inputs = np.vstack([np.repeat(self._inputs(x), len(x), axis=1), np.eye(len(x))])
+        solved = extended.solve(times, inputs, 1e-8, whole_vectors(len(x)))
         of_states = solved[:, states : extended.size]
         of_outputs = solved[:, extended.size + len(self._system.outputs) :]
-        return np.hstack([of_states, of_outputs]).reshape(len(times), -1, len(x))
+        return np.hstack([of_states, of_outputs])
 
 
 class Misfit:

@@ -21,8 +21,10 @@ from epiuq.parallel import run_tasks, stop_if_cancelled
 
 _PRIOR_DRAWS = 512
 _CLIMBS = 12
-_TUNING_DRAWS = 500
-_TARGET_ACCEPTANCE = (0.9, 0.99)  # the second is tried if the first leaves divergences
+_TUNING_DRAWS = 300  # few, since the chains start at a mode and know its shape
+_USUAL_ACCEPTANCE = 0.95  # as in rstanarm
+_CAREFUL_ACCEPTANCE = 0.99
+_THIN_IF_SLOW = 3
 _DIFFERENCE = 1e-4
 _IMPOSSIBLE = 1e3  # a cost above that of any finite log density
 
@@ -200,10 +202,11 @@ def sample_nuts(
     priors: Mapping[str, Distribution],
     chains: int,
     draws: int,
-    thin: int,
+    thin: int | None,
     entropy: int,
     executor: Any,
 ) -> Run:
+    """It tries again with shorter steps after divergences, and with more steps if it has not converged."""
     _nutpie()
     drawn, ranked = target.promising(priors, _PRIOR_DRAWS, entropy)
     target = target.with_gradient()
@@ -217,13 +220,19 @@ def sample_nuts(
     good = np.array([mode.position for mode in modes if mode.log_density >= lowest])
     centres = good[far_apart(good / scales, chains)]
     spreads = [_spread_at(density, centre, scales) for centre in centres]
-    chain = functools.partial(_Chain, target=target, bounds=bounds, draws=draws, thin=thin)
-    for acceptance in _TARGET_ACCEPTANCE:
-        tasks = [
-            chain(centre=centre, spread=spread, target_acceptance=acceptance, seed=(index + 1, entropy))
-            for index, (centre, spread) in enumerate(zip(centres, spreads))
-        ]
-        run = _joined(list(run_tasks(_Chain.run, tasks, executor, "sampling")))
-        if not run.diverging.any():
-            break
+
+    def sample(acceptance: float, thin: int) -> Run:
+        shared = functools.partial(
+            _Chain, target, bounds, draws=draws, thin=thin, target_acceptance=acceptance
+        )
+        tasks = [shared(centres[i], spreads[i], seed=(i + 1, entropy)) for i in range(chains)]
+        return _joined(list(run_tasks(_Chain.run, tasks, executor, "sampling")))
+
+    acceptance = _USUAL_ACCEPTANCE
+    run = sample(acceptance, thin or 1)
+    if run.diverging.any():
+        acceptance = _CAREFUL_ACCEPTANCE
+        run = sample(acceptance, thin or 1)
+    if thin is None and run.needs_more_steps and not run.diverging.any():
+        run = sample(acceptance, _THIN_IF_SLOW)
     return run

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from epiuq.calibration.chains import MIN_ESS, Run, diagnose, far_apart, negligible_gap
+from epiuq.calibration.chains import Run, diagnose, far_apart, negligible_gap
 from epiuq.calibration.curve import HORIZONS
 from epiuq.calibration.target import Target, Workspace
 from epiuq.checks import Array
@@ -206,7 +206,7 @@ class RandomWalk:
                 acceptance=float(tuning["accepted"].sum() / (chains * draws * steps)),
                 failed=int(tuning["failed"].sum()),
             )
-            if thin or steps == MAX_THIN or chains * draws < MIN_ESS or not run.diagnostics.poor.any():
+            if thin or steps == MAX_THIN or not run.needs_more_steps:
                 break
             steps *= 4
         return run

@@ -13,25 +13,18 @@ from epiuq.checks import Array, InputError, listed
 from epiuq.compiled.events import Guards
 from epiuq.compiled.formula import Formula, formula
 from epiuq.compiled.likelihood import Likelihood, log_likelihood
+from epiuq.compiled.machine import whole_vectors
 from epiuq.compiled.ode import Dynamics, dynamics
 from epiuq.compiled.priors import PriorTable, prior_table
 from epiuq.compiled.sde_schemes import with_real_roots
 from epiuq.compiled.stepping import Solver
 from epiuq.distributions import Distribution
 from epiuq.error_models import ErrorModel
-from epiuq.model.algebra import TIME
 from epiuq.model.core import Model
 from epiuq.model.lookup import Steps
+from epiuq.model.sensitivities import with_sensitivities, with_tangents
 from epiuq.model.switches import moves_a_jump
-from epiuq.model.system import (
-    Expressions,
-    Symbols,
-    System,
-    jacobian,
-    total_derivatives,
-    with_covariance,
-    with_sensitivities,
-)
+from epiuq.model.system import Expressions, Symbols, System, jacobian, with_covariance
 from epiuq.random_inputs import independent
 
 R = TypeVar("R")
@@ -128,54 +121,59 @@ class Target:
         )
 
     def with_gradient(self) -> Self:
-        """By sensitivity equations. A filter, or an unknown that moves a jump, is left to differences."""
+        """By sensitivity equations, a lane for each unknown.
+
+        A filter, an unknown that moves a jump, and guards, which take one lane, are left to differences.
+        """
         system = self.system
-        if system.diffusion or moves_a_jump(system.drift, system.states + self.unknowns):
+        changing = system.states + self.unknowns
+        if system.diffusion or moves_a_jump(system.drift, changing) or self.dynamics.guards():
             return replace(self, rtol=_DIFFERENCED_RTOL)
-        in_dynamics = sp.Tuple(*system.drift, *system.initial).free_symbols
-        moving = tuple(unknown for unknown in self.unknowns if unknown in in_dynamics)
-        extended = with_sensitivities(system, moving)
-        rows = []
-        for pair in zip(self.means, self.scales):
-            slopes = sp.Tuple(*total_derivatives(pair, system.states, self.unknowns))
-            unmoved = slopes.free_symbols - {TIME, *extended.states, *extended.inputs}
-            rows += [*pair, *slopes.xreplace(dict.fromkeys(unmoved, sp.S.Zero))]
+        extended = with_sensitivities(system, self.unknowns)
+        observed = [with_tangents(pair, changing) for pair in zip(self.means, self.scales)]
         return replace(
             self,
             # Steps that suit the states suit their sensitivities, and a gradient need not be exact.
             dynamics=dynamics(extended, checked=len(system.states)),
-            observe=formula(tuple(rows), extended.states, extended.inputs),
-            restarts=np.hstack([self.restarts, np.repeat(self.restarts, len(moving), axis=1)]),
+            observe=formula(sum(observed, ()), extended.states, extended.inputs),
+            restarts=np.tile(self.restarts, 2),
             has_gradient=True,
         )
+
+    def _solver(self, lanes: int) -> Solver:
+        inputs = np.repeat(self.inputs[:, None], lanes, axis=1)
+        if self.has_gradient:
+            inputs = np.vstack([inputs, np.eye(len(self.unknowns), lanes)])
+        knots = sum(len(steps.knots) for steps in sp.Tuple(*self.system.drift).atoms(Steps))
+        budget = _STEP_BUDGET + 10 * (len(self.times) + knots)
+        starts = self.dynamics.start(inputs)[: len(self.system.states)]
+        solver = self.dynamics.solver(starts, self.times[-1], self.rtol, lanes, budget)
+        solver.p[: inputs.size] = inputs.ravel()
+        return solver
 
     def workspace(self) -> Workspace:
         size = len(self.system.states)
         filters = bool(self.system.diffusion)
+        lanes = whole_vectors(len(self.unknowns)) if self.has_gradient else 1
         restarts = self.restarts if self.restarts.any() else self.restarts[:, :0]
         problem = Likelihood(
-            initial=self.dynamics.initial.address(),
-            observe=self.observe.address(),
+            initial=self.dynamics.initial.address(lanes),
+            observe=self.observe.address(lanes),
             filters=filters,
             rows=np.array([self.system.inputs.index(unknown) for unknown in self.unknowns]),
             times=np.array(self.times),
             values=np.array(self.values, order="C"),
             families=self.families.copy(),
-            first_covariate=len(self.inputs) - self.covariates.shape[1],
-            covariates=np.array(self.covariates.to_numpy(float), order="C"),
-            restarts=np.array(restarts, order="C"),
-            observed=np.zeros(self.observe.size).reshape(len(self.means), -1),
+            first_covariate=lanes * (len(self.inputs) - self.covariates.shape[1]),
+            covariates=self.covariates.to_numpy(float).repeat(lanes, axis=1),
+            restarts=restarts.repeat(lanes, axis=1),
+            observed=np.zeros((len(self.means), self.observe.size // len(self.means), lanes)),
             gradient=np.zeros(len(self.unknowns) if self.has_gradient else 0),
             predicted=np.zeros(size),
             gain=np.zeros(size),
             history=np.zeros((len(self.times), self.dynamics.size if filters else 0)),
         )
-        knots = sum(len(steps.knots) for steps in sp.Tuple(*self.system.drift).atoms(Steps))
-        budget = _STEP_BUDGET + 10 * (len(self.times) + knots)
-        starts = self.dynamics.start(self.inputs)[:size]
-        solver = self.dynamics.solver(starts, self.times[-1], self.rtol, lanes=1, budget=budget)
-        solver.p[: len(self.inputs)] = self.inputs
-        return Workspace(problem, solver, self.dynamics.guards())
+        return Workspace(problem, self._solver(lanes), self.dynamics.guards())
 
     def must_repeat(self, workspace: Workspace) -> bool:
         """Whether work in it met stiff values before the implicit step was compiled. A new one has that step."""

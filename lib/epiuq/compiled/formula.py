@@ -145,7 +145,7 @@ def formula(
     values = {TIME: program.apply("scalar", detail=0)}
     values |= dict(zip(inputs, program.rows("input", len(inputs))))
     values |= dict(zip(states, program.rows("state", len(states))))
-    translate = Translator(program, values, moving={TIME, *states})
+    translate = Translator(program, values, moving=(TIME, *states))
     return Formula(program, [translate(sp.S(expression)) for expression in expressions])
 
 

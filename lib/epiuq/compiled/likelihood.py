@@ -32,10 +32,10 @@ class Likelihood(NamedTuple):
     values: Array  # (time, series)
     families: Array
     first_covariate: int  # where a row of `covariates` goes in the inputs
-    covariates: Array  # (time, column)
-    restarts: Array  # (time, state): what is set to zero after that time, as a count's window opens
-    # (series, column). From SLOPES on, a filter has the mean's derivative by each state. With
-    # sensitivities, there is the mean's derivative by each unknown, and then the scale's.
+    covariates: Array  # (time, column and lane)
+    restarts: Array  # (time, state and lane): what is set to zero after that time, as a count's window opens
+    # (series, column, lane). From SLOPES on, a filter has the mean's derivative by each state. With
+    # sensitivities, the mean's and the scale's follow, and each lane has those by one unknown.
     observed: Array
     gradient: Array  # empty without sensitivities
     predicted: Array
@@ -59,8 +59,8 @@ def _log_density(family: int, y: float, mean: float, scale: float) -> float:
 @jitable
 def _add_gradient(family: int, y: float, derivatives: Array, gradient: Array) -> None:
     """By the chain rule, from one series' row of `observed`."""
-    mean = derivatives[MEAN]
-    scale = derivatives[SCALE]
+    mean = derivatives[MEAN, 0]
+    scale = derivatives[SCALE, 0]
     if family == Family.NORMAL:
         by_mean = (y - mean) / scale**2
     elif mean <= _LEAST_MEAN:
@@ -73,18 +73,16 @@ def _add_gradient(family: int, y: float, derivatives: Array, gradient: Array) ->
     step = 1e-4 * scale
     rise = _log_density(family, y, mean, scale + step) - _log_density(family, y, mean, scale - step)
     by_scale = rise / (2 * step)
-    of_mean = derivatives[SLOPES:]
-    of_scale = derivatives[SLOPES + gradient.size :]
     for i in range(gradient.size):
-        gradient[i] += by_mean * of_mean[i] + by_scale * of_scale[i]
+        gradient[i] += by_mean * derivatives[SLOPES + MEAN, i] + by_scale * derivatives[SLOPES + SCALE, i]
 
 
 @jitable
 def _filter_step(family: int, y: float, observed: Array, x: Array, predicted: Array, gain: Array) -> float:
     """Lognormal errors are linearised in the logarithm; counts are taken as normal with the same variance."""
-    mean = observed[MEAN]
-    scale = observed[SCALE]
-    slopes = observed[SLOPES:]
+    mean = observed[MEAN, 0]
+    scale = observed[SCALE, 0]
+    slopes = observed[SLOPES:, 0]
     innovation = y - mean
     variance = scale * scale
     unit = 1.0
@@ -109,7 +107,8 @@ def log_likelihood(
     """Of the first `count` rows. NaN means that the solver failed."""
     p = solver.p
     for i in range(unknowns.size):
-        p[problem.rows[i]] = unknowns[i]
+        for lane in range(solver.lanes):
+            p[problem.rows[i] * solver.lanes + lane] = unknowns[i]
     for i in range(problem.gradient.size):
         problem.gradient[i] = 0.0
     call(problem.initial, 0.0, p, p, solver.work[0])
@@ -129,12 +128,12 @@ def log_likelihood(
             observed = problem.observed[j]
             if math.isnan(y):
                 continue
-            if not observed[SCALE] > 0:
+            if not observed[SCALE, 0] > 0:
                 return -math.inf
             if problem.filters:
                 total += _filter_step(problem.families[j], y, observed, x, problem.predicted, problem.gain)
                 continue
-            total += _log_density(problem.families[j], y, observed[MEAN], observed[SCALE])
+            total += _log_density(problem.families[j], y, observed[MEAN, 0], observed[SCALE, 0])
             if problem.gradient.size:
                 _add_gradient(problem.families[j], y, observed, problem.gradient)
         copy(x, problem.history[n])

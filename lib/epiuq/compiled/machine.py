@@ -33,6 +33,11 @@ llvm.initialize_native_target()
 llvm.initialize_native_asmprinter()
 
 
+def whole_vectors(samples: int) -> int:
+    """The lanes of the smallest block that holds so many samples."""
+    return _WIDTH * math.ceil(samples / _WIDTH)
+
+
 def aligned(rows: int, size: int) -> Array:
     """Zeros that start on a cache line, so that no vector of samples straddles two."""
     memory = np.zeros(rows * size + _CACHE_LINE // 8)

@@ -10,16 +10,19 @@ number sets when the next one comes. Only a state that is exactly zero is measur
 import functools
 from collections.abc import Sequence
 
+import sympy as sp
+
 from epiuq.compiled.formula import Formula, formula
 from epiuq.compiled.program import Program, Value
 from epiuq.model.algebra import TIME
-from epiuq.model.switches import saturating_states
+from epiuq.model.switches import saturating_states, with_jumps_at
 from epiuq.model.system import System, gradient
 
 FAILED = 1e10  # the error of a step that is not finite
 _REFUSED = 20.0  # an error that halves the step
 _ROUNDING = 1e-15  # of a rate, relative to the terms that cancel in it
 _UNDERFLOW = 1e-305
+_MIDDLE = sp.Symbol("(middle of the step)")
 
 Vector = Sequence[Value]
 Matrix = dict[int, dict[int, Value]]  # the entries that are not zero, by row and column
@@ -87,9 +90,11 @@ class _Step:
         rows = self.program.rows("state", 2 * size)
         self.x = rows[:size]
         self.slope = rows[size:]
-        self.p = self.program.rows("input", len(system.inputs))
+        self.p = [*self.program.rows("input", len(system.inputs)), 0.5 * (self.first + self.last)]
         self.saturating = sorted(map(system.states.index, saturating_states(system)))
-        self.drift = formula(system.drift, system.states, system.inputs)
+        # No step crosses a switch, so all its stages can share what the jumps are at its middle.
+        drift = with_jumps_at(_MIDDLE, system.drift, system.states)
+        self.drift = formula(drift, system.states, (*system.inputs, _MIDDLE))
 
     def rate(self, share: float, x: Vector) -> Vector:
         """The drift when `share` of the step has passed."""

@@ -22,13 +22,14 @@ class Translator:
     """Call it on an expression whose symbols are in `values`.
 
     The factors without a `moving` symbol are gathered first, as in (β/N) S I and (γ + μ) I, so that all
-    the stages of a step share that work.
+    the stages of a step share that work. The moving ones follow in their given order, so that sensitivities,
+    which come after the states, share their factors too.
     """
 
-    def __init__(self, program: Program, values: dict[sp.Basic, Value], moving: set[sp.Symbol]) -> None:
+    def __init__(self, program: Program, values: dict[sp.Basic, Value], moving: Sequence[sp.Symbol]) -> None:
         self.program = program
         self.values = dict(values)
-        self.moving = moving
+        self.ranks = {symbol: rank for rank, symbol in enumerate(moving)}
 
     def __call__(self, expression: Any) -> Value:
         if expression not in self.values:
@@ -86,13 +87,17 @@ class Translator:
         """Their sum."""
         coefficients = defaultdict(list)
         for term in terms:
-            steady, shape = sift(sp.Mul.make_args(term), self._is_steady, binary=True)
+            steady, shape = self._split(sp.Mul.make_args(term))
             coefficients[tuple(shape)].append(self._product(steady))
         totals = {shape: self.program.combine("add", own) for shape, own in coefficients.items()}
         return self.program.combine("add", (self._product(shape, total) for shape, total in totals.items()))
 
-    def _is_steady(self, factor: sp.Expr) -> bool:
-        return self.moving.isdisjoint(factor.free_symbols)
+    def _split(self, factors: Sequence[sp.Expr]) -> tuple[list[sp.Expr], list[sp.Expr]]:
+        """Into those to gather first, and the rest. A plain x/K is left whole, so that it is exactly 1 at K."""
+        steady, rest = sift(factors, lambda own: self.ranks.keys().isdisjoint(own.free_symbols), binary=True)
+        if all(factor.is_Number or _is_divisor(factor) for factor in steady):
+            steady, rest = sift(factors, lambda own: own.is_Number, binary=True)
+        return steady, sorted(rest, key=lambda factor: self.ranks.get(factor, -1))
 
     def _product(self, factors: Sequence[sp.Expr], first: Value | float = 1) -> Value:
         below, above = sift(factors, _is_divisor, binary=True)

@@ -140,6 +140,14 @@ def switch_times(expressions: Expressions, states: Symbols) -> Expressions:
     return tuple(sorted(times - {sp.S.Zero}, key=sp.default_sort_key))
 
 
+def with_jumps_at(time: sp.Symbol, expressions: Expressions, states: Symbols) -> Expressions:
+    """With another time in the conditions, floors and tables that are constant between `switch_times`."""
+    jumps = [part for part in parts_of(expressions) if isinstance(part, floor | Lookup | sp.Rel)]
+    flat = [part for part in jumps if part.has(TIME) and motion(part, frozenset(states)) == Motion.FLAT]
+    held = {part: part.xreplace({TIME: time}) for part in flat}
+    return tuple(sp.S(expression).xreplace(held) for expression in expressions)
+
+
 def roots_in(expressions: Expressions, states: Symbols) -> list[sp.Pow]:
     """The powers of states that may be fractional: steep at zero, and undefined beyond it."""
     powers = (part for part in parts_of(expressions) if part.is_Pow and not part.exp.is_Integer)

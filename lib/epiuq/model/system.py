@@ -94,42 +94,6 @@ def along(expression: sp.Expr, states: Symbols, drift: Expressions) -> sp.Expr:
     return sp.Add(*(slope * rates[symbol] for symbol, slope in slopes.items()))
 
 
-def _sensitivity(state: sp.Symbol, unknown: sp.Symbol) -> sp.Symbol:
-    return sp.Symbol(f"d{state}/d({unknown})")
-
-
-def total_derivatives(expressions: Expressions, states: Symbols, unknowns: Symbols) -> Expressions:
-    """For each expression, its derivative by each unknown, in terms of the states' sensitivities."""
-    found = []
-    for expression in expressions:
-        by_state = gradient(expression, states)
-        direct = gradient(expression, unknowns)
-        for unknown in unknowns:
-            indirect = (slope * _sensitivity(state, unknown) for state, slope in by_state.items())
-            found.append(sp.Add(direct.get(unknown, 0), *indirect))
-    return tuple(found)
-
-
-@functools.lru_cache(maxsize=64)
-def with_sensitivities(system: System, unknowns: Symbols) -> System:
-    """Add s = ∂x/∂θ, which obeys s' = (∂f/∂x) s + ∂f/∂θ. States and outputs are each followed by theirs."""
-
-    def extended(expressions: Expressions) -> Expressions:
-        return expressions + total_derivatives(expressions, system.states, unknowns)
-
-    slopes = tuple(_sensitivity(state, unknown) for state in system.states for unknown in unknowns)
-    windows = [(_sensitivity(x, unknown), length) for x, length in system.windows for unknown in unknowns]
-    return System(
-        states=system.states + slopes,
-        inputs=system.inputs,
-        drift=extended(system.drift),
-        initial=extended(system.initial),
-        outputs=extended(system.outputs),
-        signed=system.signed + slopes,
-        windows=(*system.windows, *windows),
-    )
-
-
 def covariance_symbols(size: int) -> sp.Matrix:
     return sp.Matrix(size, size, lambda i, j: sp.Symbol(f"P[{min(i, j)},{max(i, j)}]"))
 
