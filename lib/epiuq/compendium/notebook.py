@@ -47,7 +47,7 @@ class Notebook:
     def show(self, figure_name: str) -> None:
         """Show the current figure, and save it as figures/<notebook>_<figure_name>.png."""
         picture = io.BytesIO()
-        plt.savefig(picture, format="png", dpi=100, bbox_inches="tight", metadata={"Software": None})
+        plt.gcf().savefig(picture, format="png", dpi=100, bbox_inches="tight", metadata={"Software": None})
         plt.close()
         self.write(f"figures/{self.name}_{figure_name}.png", picture.getvalue())
         display(Image(picture.getvalue()))  # drawing it a second time would take as long again
