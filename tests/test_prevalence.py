@@ -142,3 +142,11 @@ def test_the_backtest_command_takes_every_region_that_is_long_enough(tmp_path, c
     assert expected["series"].item() == 2
     assert main(["backtest", str(path), "--region", "A", "--holdout", "2", "--method", "last value"]) == 0
     assert "1.675" in capsys.readouterr().out  # (0.4 + 1.45 + 2.6 + 2.25) / 4
+
+
+def test_the_standard_error_is_the_scatter_between_seeds():
+    survey = eq.read_survey(eq.bundled("data", "surveys", "spain_prevalence.csv"))
+    forecasts = [eq.forecast_prevalence(survey, [2025, 2040], seed) for seed in range(25)]
+    scatter = np.std([forecast.mean.to_dataarray() for forecast in forecasts], axis=0, ddof=1)
+    stated = np.mean([forecast.standard_error.to_dataarray() for forecast in forecasts], axis=0)
+    assert scatter == pytest.approx(stated, rel=0.4)

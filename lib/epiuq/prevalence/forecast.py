@@ -57,9 +57,8 @@ class PrevalenceForecast(SampledForecast):
     def __init__(self, method: str, survey: pd.DataFrame, years: Array, paths: Paths, seed: int) -> None:
         self.survey = survey
         self._seed = seed
-        super().__init__(method, years, SERIES, Tally(np.zeros(2)).add(paths.shares), _DISPLAY)
-        # Paths share draws of the unknowns, so their number overstates the precision.
-        self.standard_error = self.std * np.sqrt(1 / self.samples + 0.1 / paths.effective)
+        tally = Tally(np.zeros(2)).add(paths.shares)
+        super().__init__(method, years, SERIES, tally, _DISPLAY, paths.standard_error)
 
     @functools.cached_property
     def posterior(self) -> "Posterior":
@@ -150,8 +149,8 @@ def _forecasts(
     if panel.is_pooled:
         method += f", pooled over {len(tables)} series"
     forecasts = [
-        PrevalenceForecast(method, table, years, paths._replace(shares=shares), seed)
-        for table, shares in zip(tables, paths.shares)
+        PrevalenceForecast(method, table, years, Paths(shares, error, paths.effective), seed)
+        for table, shares, error in zip(tables, paths.shares, paths.standard_error)
     ]
     if paths.effective < min(_FEWEST_EFFECTIVE, samples):
         message = f"the trends' variances rest on {paths.effective:.0f} effective draws, so intervals may be too narrow"

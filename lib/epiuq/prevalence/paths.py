@@ -21,6 +21,7 @@ _NUMBERS_AT_ONCE = 200_000  # in a batch of covariance matrices, so that it stay
 
 class Paths(NamedTuple):
     shares: Array  # shaped (series, year, class, sample)
+    standard_error: Array  # of their mean
     effective: float  # draws of the unknowns
 
 
@@ -145,6 +146,14 @@ class _Draw:
         return np.sqrt(variance) * self.rng.standard_normal(odds.shape)
 
 
+def _standard_error(shares: Array, groups: list[Array], effective: float) -> Array:
+    """Each group of paths has one draw of the unknowns, out of a weighted sample of `effective` size."""
+    means = np.array([shares[..., group].mean(axis=-1) for group in groups])
+    between = means.var(axis=0, ddof=1)
+    within = shares.var(axis=-1) / len(groups[0])
+    return np.sqrt(between / len(groups) + (between - within).clip(0) / effective)
+
+
 def sample_paths(
     panel: Panel, years: Array, observation_error: bool, samples: int, seed: int, executor: Any
 ) -> Paths:
@@ -161,4 +170,5 @@ def sample_paths(
             shared = draw.shared_errors()
             found = [odds + shared + draw.own_errors(waves, odds) for waves, odds in zip(panel.series, found)]
         shares[..., group] = [shares_of(odds) for odds in found]
-    return Paths(shares, min(learnt.effective, len(groups)))
+    error = _standard_error(shares, groups, learnt.effective)
+    return Paths(shares, standard_error=error, effective=min(learnt.effective, len(groups)))
