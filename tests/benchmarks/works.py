@@ -270,7 +270,7 @@ class Work(NamedTuple):
     tolerances: list[float]
     contenders: dict[str, Callable]
     exact: Callable | None = None
-    limit: int = 300  # seconds for each contender
+    limit: int = 200  # seconds for each contender
 
 
 SDE = Work(

@@ -4,7 +4,6 @@ import ctypes
 import functools
 from typing import Any
 
-import numpy as np
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, overload
@@ -55,10 +54,8 @@ def copy(source: Array, target: Array) -> None:
 
 
 def largest(values: Array, first: int, count: int) -> float:
-    """Of `count` values from `first` on, which are not negative. NaN is passed over."""
-    if count == 1:
-        return max(0.0, values.item(first))
-    return float(np.fmax.reduce(values[first : first + count], initial=0.0))
+    """Of `count` values from `first` on, which are neither negative nor NaN."""
+    return values.item(first) if count == 1 else values[first : first + count].max().item()
 
 
 @overload(largest, **_OPTIONS)
@@ -85,8 +82,9 @@ def _compiled_load(*_: Any) -> Any:
     def loop(rows: Array, first: int, lanes: int, block: Array) -> None:
         for row in range(len(rows)):
             samples = rows[row, first : first + lanes]
-            for lane in range(lanes):
-                block[row * lanes + lane] = samples[min(lane, samples.size - 1)]
+            copy(samples, block[row * lanes : row * lanes + samples.size])
+            for lane in range(samples.size, lanes):
+                block[row * lanes + lane] = samples[-1]
 
     return loop
 

@@ -11,7 +11,7 @@ import sympy as sp
 
 from epiuq.checks import Array
 from epiuq.compiled.machine import MachineCode
-from epiuq.compiled.program import SOURCES, Program, Value
+from epiuq.compiled.program import SOURCES, Program, Value, larger
 from epiuq.compiled.translate import Translator
 from epiuq.model.algebra import TIME
 from epiuq.model.system import System, jacobian
@@ -124,9 +124,9 @@ def _gross(name: str, value: Value, parts: list[Value], sizes: list[Value]) -> V
     if name in ("floor", "lookup") or all(size == abs(part) for size, part in zip(sizes, parts)):
         return abs(value)
     if name == "multiply":
-        return apply("maximum", sizes[0] * abs(parts[1]), abs(parts[0]) * sizes[1])
+        return larger(sizes[0] * abs(parts[1]), abs(parts[0]) * sizes[1])
     if name == "divide":
-        return apply("maximum", sizes[0], abs(value) * sizes[1]) / abs(parts[1])
+        return larger(sizes[0], abs(value) * sizes[1]) / abs(parts[1])
     if name in ("sqrt", "power"):
         return apply("where", abs(parts[0]) > 0, abs(value) * sizes[0] / abs(parts[0]), 0)
     if name == "log":

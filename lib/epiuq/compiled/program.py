@@ -51,6 +51,11 @@ class Value:
         return Bits(self.program, self.program.apply("as_bits", self).place)
 
 
+def larger(first: Value, second: Value) -> Value:
+    """One instruction, since unlike "maximum" it need not keep NaN."""
+    return first.program.apply("where", first > second, first, second)
+
+
 class Bits(Value):
     """A placeholder for 64 bits. Only machine code can compute with them."""
 

@@ -13,7 +13,7 @@ from collections.abc import Sequence
 import sympy as sp
 
 from epiuq.compiled.formula import Formula, formula
-from epiuq.compiled.program import Program, Value
+from epiuq.compiled.program import Program, Value, larger
 from epiuq.model.algebra import TIME
 from epiuq.model.switches import saturating_states, with_jumps_at
 from epiuq.model.system import System, gradient
@@ -108,21 +108,18 @@ class _Step:
         errors = []
         changes = []
         for old, new, own_error, own_gross in list(zip(self.x, y, error, gross))[:checked]:
-            size = self._larger(abs(new), apply("where", apply("equal", old, 0), self.seed, abs(old)))
+            size = larger(abs(new), apply("where", apply("equal", old, 0), self.seed, abs(old)))
             noise = apply("where", own_gross < 1e300, own_gross, 0) * (_ROUNDING * self.h)
             per_tolerance = 1 / (self.rtol * size + (noise + _UNDERFLOW))
             errors.append(abs(own_error) * per_tolerance)
             changes.append(abs(new - old) * per_tolerance)
         for row in self.saturating:  # a step across zero may see nothing of the turn
             errors.append(apply("where", self.x[row] > 0, apply("where", y[row] < 0, _REFUSED, 0), 0))
-        worst = functools.reduce(self._larger, errors)
+        worst = functools.reduce(larger, errors)
         is_finite = self.program.combine("add", errors) < FAILED
         worst = apply("where", is_finite, worst, apply("where", apply("isnan", self.x[0]), 0, FAILED))
-        return Formula(self.program, [*y, *slope, worst, self.rtol * functools.reduce(self._larger, changes)])
-
-    def _larger(self, first: Value, second: Value) -> Value:
-        """One instruction, since it need not keep NaN."""
-        return self.program.apply("where", first > second, first, second)
+        change = apply("where", is_finite, self.rtol * functools.reduce(larger, changes), 0)
+        return Formula(self.program, [*y, *slope, worst, change])
 
 
 def _plus(start: Vector, weights: Sequence[Value | float], vectors: Sequence[Vector]) -> Vector:

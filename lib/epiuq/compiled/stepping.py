@@ -25,7 +25,6 @@ SUNK = 1e-250  # a state that falls below this is about to underflow
 _SHORTEST = 4e-15  # of t
 _REVIEW = 100  # steps between looks at stiffness and underflow
 _WORTH_SWITCHING = 500  # explicit steps still to go
-_EVENED = 4  # the last steps before a stop are made equal, so that none is wasted on a sliver
 _NEWTON_TRIES = 12  # to locate an event, before bisection takes over
 
 CLOCK = np.dtype(
@@ -208,10 +207,8 @@ def _follow(solver: Solver, guards: Guards | None, stretch: _Stretch) -> int:
         y = solver.work[1 - clock.current]
         shortest = _SHORTEST * max(clock.t, 1e-6 * stretch.stop)
         clock.h = max(clock.h, shortest)
-        remaining = stretch.stop - clock.t
-        needed = remaining / (1.01 * clock.h)
-        arrives = needed <= 1
-        h = remaining / max(math.ceil(needed), 1) if needed < _EVENED else clock.h
+        arrives = clock.t + 1.01 * clock.h >= stretch.stop
+        h = stretch.stop - clock.t if arrives else clock.h
 
         error = _try_step(solver, stretch, h)
         if error > 1 and h <= 1.02 * shortest:
