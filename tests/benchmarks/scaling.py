@@ -48,7 +48,7 @@ def survey_file(factor):
         [[f"r{i}" for i in range(500 * factor)], range(1980, 2020)], names=["region", "year"]
     )
     pd.DataFrame({"overweight": 35.5, "obese": 15.5}, rows).to_csv(Path(folder.name, "survey.csv"))
-    return lambda: eq.read_survey(Path(folder.name, "survey.csv"), "r7")
+    return lambda: eq.read_survey(Path(folder.name, "survey.csv"), "r7", includes_obesity=False)
 
 
 SCALING = {
