@@ -87,7 +87,7 @@ def test_one_noise_on_two_states_with_gaps_and_hidden_states(sir, columns):
 
 
 def test_tail_probabilities_and_long_run_are_those_of_the_fitted_process(path):
-    found = eq.fit_sde(OU, path[:60], RATES)
+    found = eq.fit_sde(OU, path.iloc[:60], RATES)
     a, k, s = found.estimates
     t, x = path.index[1:60].to_numpy(), path["x"].to_numpy()[1:60]
     exact = stats.norm(a / k + (1 - a / k) * np.exp(-k * t), s * np.sqrt((1 - np.exp(-2 * k * t)) / (2 * k)))
@@ -104,7 +104,7 @@ def test_bad_input(path):
     with pytest.raises(ValueError, match="no noise"):
         eq.fit_sde(OU.without_noise(), path, RATES)
     with pytest.raises(ValueError, match="too few data"):
-        eq.fit_sde(OU, path[:4], RATES)
+        eq.fit_sde(OU, path.iloc[:4], RATES)
     with pytest.raises(ValueError, match="unknown method"):
         eq.fit_sde(OU, path, RATES, "M5")
     with pytest.raises(ValueError, match="repeats a time"):
