@@ -1,5 +1,6 @@
 import itertools
 import math
+import pickle
 
 import epiuq as eq
 import numpy as np
@@ -221,3 +222,10 @@ def test_the_error_of_too_low_an_order_is_measured(drift, corrections, enough):
     missing = high.std["x"].item() ** 2 - low.std["x"].item() ** 2
     assert low.order_error["x"].sel(moment="variance").item() == pytest.approx(missing, rel=1e-5)
     assert ("raise the order" in str(notes)) == (abs(missing) > 0.02 * high.std["x"].item() ** 2)
+
+
+def test_kernels_survive_pickling():
+    kernels = eq.whep_kernels(SIS)
+    restored = pickle.loads(pickle.dumps(kernels))
+    assert restored.values == kernels.values
+    assert list(restored.equations) == list(kernels.equations)

@@ -44,7 +44,7 @@ class Kernels:
         self.order = order
         self.corrections = corrections
         self.about = about
-        self._parameters = model.parameters
+        self._parameters = dict(model.parameters)  # the read-only view cannot be pickled
         self._notation = Notation(model, about)
 
     @functools.cached_property
