@@ -39,7 +39,8 @@ def peak_megabytes():
 
 def has_settled(repeats):
     """Whether enough repeats were near the best. epiuq compiles its loops only after some seconds of work."""
-    return sum(seconds for seconds in repeats if seconds < 2 * min(repeats)) > SETTLED_SECONDS
+    best = min(repeats, default=0.0)
+    return sum(seconds for seconds in repeats if seconds < 2 * best) > SETTLED_SECONDS
 
 
 def measure(section, name, variant, calls):

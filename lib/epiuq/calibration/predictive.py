@@ -10,6 +10,7 @@ import pandas as pd
 from epiuq.calibration.target import Target
 from epiuq.checks import Array
 from epiuq.compiled.formula import formula
+from epiuq.compiled.large import scouting_times
 from epiuq.compiled.ode import WIDE, dynamics
 from epiuq.compiled.sde import Origin
 from epiuq.compiled.step_size import PILOT, Stepping, choose_stepping
@@ -53,7 +54,7 @@ def agree_until(fitted: SampledModel, variant: SampledModel, end: float) -> floa
     if not np.array_equal(starts[0], starts[1]):
         return -np.inf
     switches = all_stops(dynamics(variant.system), variant.inputs[:, 0], end)
-    stops = np.union1d(switches, np.linspace(0, end, 65))
+    stops = scouting_times(switches)
     states = starts[0] + 0.01 * (np.abs(starts[0]) + np.abs(starts[0]).mean())  # so that no term vanishes
     before, after = (one.behaviour((stops[1:] + stops[:-1]) / 2, states) for one in (fitted, variant))
     differs = ~np.isclose(before, after, rtol=1e-12, atol=0, equal_nan=True).all(axis=0)

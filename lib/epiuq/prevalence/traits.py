@@ -9,7 +9,7 @@ from scipy import special
 from epiuq.checks import Array
 from epiuq.prevalence import evidence, trends
 from epiuq.prevalence.evidence import Information
-from epiuq.prevalence.trends import Scales
+from epiuq.prevalence.trends import Departure, Scales
 from epiuq.prevalence.waves import Panel, Waves
 
 # Logs of the multiples of the panel's variances that a series may have.
@@ -23,21 +23,39 @@ class _Options(NamedTuple):
     log_evidence: Array  # shaped (multiples, place of a break)
 
 
-def _options(scales: Scales, panel: Panel, waves: Waves, total: Information) -> _Options:
-    """The likelihood of one series, given what the others say about the shared path."""
+class _Common(NamedTuple):
+    """What is the same for every series."""
+
+    departure: Departure
+    shared_mean: Array
+    shared_prior: Array
+    total: Information
+
+
+def _common(scales: Scales, panel: Panel) -> _Common:
     times = panel.years - panel.years[-1]
-    departure = trends.departure(scales, times)
-    residuals = waves.odds - trends.shared_mean(scales, times)[:, waves.places]
-
-    def covariance(waves: Waves) -> Array:
-        own = evidence.own_covariance(scales, panel.years, departure, waves)
-        return evidence.observed_covariance(scales, own, waves)
-
-    others = Information(*(part.copy() for part in total))
-    evidence.add_to(others, evidence.information(covariance(waves), residuals), waves.places, sign=-1)
     prior = evidence.shared_prior(scales, panel.years)
     # Without the freedom to break, the shared path would leave a common break to each series.
     prior += trends.BREAK_RATE * trends.break_covariance(scales, panel.years, panel.years)
+    return _Common(
+        departure=trends.departure(scales, times),
+        shared_mean=trends.shared_mean(scales, times),
+        shared_prior=prior,
+        total=evidence.from_all_series(scales, panel),
+    )
+
+
+def _options(scales: Scales, panel: Panel, waves: Waves, common: _Common) -> _Options:
+    """The likelihood of one series, given what the others say about the shared path."""
+    residuals = waves.odds - common.shared_mean[:, waves.places]
+
+    def covariance(waves: Waves) -> Array:
+        own = evidence.own_covariance(scales, panel.years, common.departure, waves)
+        return evidence.observed_covariance(scales, own, waves)
+
+    others = Information(*(part.copy() for part in common.total))
+    evidence.add_to(others, evidence.information(covariance(waves), residuals), waves.places, sign=-1)
+    prior = common.shared_prior
     shared = np.linalg.solve(np.eye(prior.shape[-1]) + prior @ others.precision, prior)
     centre = evidence.apply(shared, others.score)[:, waves.places]
     variants = [waves._replace(noise=noise, motion=motion) for noise, motion in np.exp([_NOISE, _MOTION]).T]
@@ -58,8 +76,8 @@ def _log_prior(noise_width: float, motion_width: float) -> Array:
 
 def with_traits(scales: Scales, panel: Panel) -> Panel:
     """Give each series the traits that one draw of `scales` suggests, shrunk by how alike the panel is."""
-    total = evidence.from_all_series(scales, panel)
-    options = [_options(scales, panel, waves, total) for waves in panel.series]
+    common = _common(scales, panel)
+    options = [_options(scales, panel, waves, common) for waves in panel.series]
     priors = [_log_prior(*widths) for widths in itertools.product(_WIDTHS, repeat=2)]
     without_place = np.array([special.logsumexp(own.log_evidence, axis=1) for own in options])
     fits = [special.logsumexp(without_place + prior.T, axis=1).sum() for prior in priors]
