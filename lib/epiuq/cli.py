@@ -79,11 +79,13 @@ def _flags(options: Mapping[str, Any]) -> list[str]:
 
 def _with_command(question: Any, argv: Sequence[str]) -> str:
     """End a reader's question with the command that answers it, in place of the Python call."""
+    # The answer holds every reading option, so a parser of those alone takes them off the command line.
     reading = argparse.ArgumentParser(add_help=False)
     _add_reading_flags(reading)
     reading.add_argument("--by")
     _, others = reading.parse_known_args(argv)
-    return f"{_as_flags(question.cause)}\n    {shlex.join(['epiuq', *others, *_flags(question.answer)])}"
+    cause, _, _ = str(question).rpartition("\n")
+    return f"{_as_flags(cause)}\n    {shlex.join(['epiuq', *others, *_flags(question.answer)])}"
 
 
 def _reproduce(arguments: argparse.Namespace) -> int:
@@ -98,26 +100,26 @@ def _forecast(arguments: argparse.Namespace) -> int:
 
     matplotlib.use("agg")
     from epiuq.resources import write_whole
-    from epiuq.staging import staged
+    from epiuq.staging import check_folder
     from epiuq.survey.report.page import report_files
     from epiuq.survey.report.study import Study
 
     options = _reading(arguments)
     scenarios = [(rate, _value(percent)) for rate, percent in arguments.scenario or ()]
-    with staged(arguments.out) as folder:
-        study = Study(arguments.files, options.pop("region", None), options, pool=not arguments.no_pool)
-        files = report_files(
-            study,
-            until=arguments.until,
-            holdout=arguments.holdout,
-            seed=arguments.seed,
-            title=arguments.title,
-            scenarios=[] if arguments.no_scenarios else scenarios or None,
-            start=arguments.start,
-            announce=lambda step: print(f"working on: {step}", file=sys.stderr, flush=True),
-        )
-        for name, content in files.items():
-            write_whole(folder / name, content)
+    check_folder(arguments.out)
+    study = Study(arguments.files, options.pop("region", None), options, pool=not arguments.no_pool)
+    files = report_files(
+        study,
+        until=arguments.until,
+        holdout=arguments.holdout,
+        seed=arguments.seed,
+        title=arguments.title,
+        scenarios=[] if arguments.no_scenarios else scenarios or None,
+        start=arguments.start,
+        announce=lambda step: print(f"working on: {step}", file=sys.stderr, flush=True),
+    )
+    for name, content in files.items():  # only now, so that a failed run leaves earlier files as they were
+        write_whole(arguments.out / name, content)
     print(f"wrote {arguments.out / 'report.html'}, forecast.csv and figures")
     return 0
 
@@ -250,8 +252,10 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.showwarning = _warn
             return arguments.run(arguments)
     except (ValueError, OSError) as error:
-        is_question = hasattr(error, "answer")  # its class is not imported, so that --help needs no pandas
-        print("epiuq:", _with_command(error, argv) if is_question else _as_flags(error), file=sys.stderr)
+        from epiuq.tables.questions import Question
+
+        message = _with_command(error, argv) if isinstance(error, Question) else _as_flags(error)
+        print("epiuq:", message, file=sys.stderr)
         return 2
     except KeyboardInterrupt:
         print("epiuq: interrupted", file=sys.stderr)

@@ -10,13 +10,18 @@ from epiuq.checks import InputError
 from epiuq.resources import write_whole
 
 
-@contextmanager
-def staged(out: Path) -> Iterator[Path]:
-    """Yield a scratch folder whose files move into `out` only if the block succeeds."""
+def check_folder(out: Path) -> None:
+    """Refuse a folder that cannot be written to, before any long work is done for it."""
     if not (existing := next(p for p in (out.absolute(), *out.absolute().parents) if p.exists())).is_dir():
         raise InputError(f"--out must be a folder, but {existing.name} is a file")
     if not os.access(existing, os.W_OK):
         raise InputError(f"cannot write to {out}")
+
+
+@contextmanager
+def staged(out: Path) -> Iterator[Path]:
+    """Yield a scratch folder whose files move into `out` only if the block succeeds."""
+    check_folder(out)
     with tempfile.TemporaryDirectory() as scratch:
         yield Path(scratch)
         for path in sorted(Path(scratch).rglob("*.*")):

@@ -133,6 +133,21 @@ LABELLED = {
         "Obesity in adults (age 18+),{y},Peru,TOTAL,{o},{o_low},{o_high}",
         "Obesity in adults (age 18+),{y},Peru,MALE,9,8,10",
     ),
+    "Fingertips": filled(
+        "Indicator ID,Indicator Name,Area Code,Area Name,Sex,Age,Category Type,Category,Time period,Value,"
+        "Lower CI 95.0 limit,Upper CI 95.0 limit,Lower CI 99.8 limit,Upper CI 99.8 limit,Time period Sortable",
+        *(
+            f"{number},{name} prevalence in adults,E92000001,England,{group},{{y}}/99,{values},1,99,{{y}}0000"
+            for number, name, key in ((1, "Overweight (including obesity)", "w"), (2, "Obesity", "o"))
+            for group, values in [
+                ("Persons,18+ yrs,,", f"{{{key}}},{{{key}_low}},{{{key}_high}}"),
+                ("Male,18+ yrs,,", "40,38,42"),
+                ("Persons,18-24 yrs,,", "30,28,32"),
+                ("Persons,18+ yrs,Ethnic groups,Asian", "35,33,37"),
+                ("Persons,18+ yrs,Disability,Disabled", "45,43,47"),
+            ]
+        ),
+    ),
     "IHME": filled(
         "location_id,location,year,sex_id,sex,age_group,metric,unit,mean,lower,upper",
         "1,Peru,{y},3,both,20+ yrs,overweight and obese,percent,{w},{w_low},{w_high}",
@@ -177,7 +192,9 @@ def test_a_bare_overweight_is_read_with_a_warning(file, name):
     assert_is_the_series(eq.read_survey(file(UNLABELLED[name]), includes_obesity=False))
 
 
-@pytest.mark.parametrize("name", ["interval in the cell", "Statistics Canada", "WHO", "IHME", "NCHS"])
+@pytest.mark.parametrize(
+    "name", ["interval in the cell", "Statistics Canada", "WHO", "Fingertips", "IHME", "NCHS"]
+)
 def test_limits_give_a_sample_size_wherever_they_stand(file, name):
     assert eq.read_survey(file(LABELLED[name]))["sample_size"].between(1000, 3200).all()
 

@@ -71,6 +71,15 @@ READ_AT_ONCE = {
         "{y},Pupils reading at grade 2 level,50",
     ),
     "a total without a year": filled("Year,Pre-obese,Obese", "{y},{s},{o}", footer="Total,141.2,83"),
+    "a date of publication before the years": filled(
+        "Date,TimeDim,Pre-obese,Obese", "2024-02-29T16:06:41,{y},{s},{o}"
+    ),
+    "all ages beside their parts": filled(
+        "Year,Age,Pre-obese,Obese", "{y},18-24 yrs,20,9", "{y},18+ yrs,{s},{o}", "{y},85+ yrs,30,12"
+    ),
+    "groups under a word for a series break": filled(
+        "Year,Break_Out,Pre-obese,Obese", "{y},Hispanic,20,9", "{y},Overall,{s},{o}"
+    ),
     "gzip": gzip.compress(PLAIN.encode()),
     "zip": zipped({"data.csv": PLAIN}),
     "zip with notes": zipped(
@@ -193,6 +202,14 @@ def test_an_unknown_encoding_gets_a_warning_and_can_be_stated(file, region, enco
         ("year,week", "2004,51 2004,52 2005,53 2005,1", [0, 7, 14, 21]),
         ("year,week", "2010,51 2011,52 2011,1 2011,2", [0, 7, 14, 21]),
         ("year,week", "2019,51 2019,52 2019,1 2020,2", [0, 7, 14, 21]),
+        ("SE", "201951 201952 202001 202002", [0, 7, 14, 21]),
+        ("Mes", "201911 201912 202001 202002", [0, 30, 61, 92]),
+        ("Week", "51/2019 52/2019 01/2020 02/2020", [0, 7, 14, 21]),
+        ("Zeitraum", "KW51/2019 KW52/2019 KW1/2020 KW2/2020", [0, 7, 14, 21]),
+        ("Period", "Q3-2019 Q4-2019 Q1-2020 Q2-2020", [0, 92, 184, 275]),
+        ("Year,Week", "2019,W51 2019,W52 2020,W01 2020,W02", [0, 7, 14, 21]),
+        ("Year,Month", "2019,November 2019,December 2020,January 2020,February", [0, 30, 61, 92]),
+        ("Date", "28-Feb-20 29-Feb-20 01-Mar-20 03-Mar-20", [0, 1, 2, 4]),
         ("data", "2020-03-01T18:00 2020-03-02T18:00 2020-03-03T17:00 2020-03-05T17:30", [0, 1, 2, 4]),
         ("data", "2020-03-01T06:00 2020-03-01T18:00 2020-03-02T06:00 2020-03-02T18:00", [0, 0.5, 1, 1.5]),
     ],
@@ -231,15 +248,90 @@ def test_mmwr_weeks_undated_rows_and_numbered_groups_in_a_table(file):
         "t,I\n1,1\n2O,2\n3,4\n4,5",
         "year,week,I\n2019,51,1\n2019,52,1\n2019,54,2",
         "year,part,I\n2019,1,7\n2019,2,30\n2019,3,200",
+        "date,I\n20/04/28,1\n20/04/29,2\n20/04/30,3\n20/05/01,4",
+        "month,I\n2019-11,1\n2019-12,2\n7,3\n2020-02,4",
+        "t,I\n" + "\n".join(f"{t},{t if t % 3 else f'bad{t}'}" for t in range(90)),
+        "t,I\n" + "\n".join(f"{t},{t if t % 3 else '1,5'}" for t in range(90)),
         "t,I,R\n1,1,1\n2,2,2\n3,3,3\nday,E,D\n1,2,3",
         zipped({"a.csv": "t,I\n1,1\n2,2", "b.csv": "t,I\n1,1\n2,2\n3,3"}),
     ],
-    ids=range(9),
+    ids=range(13),
 )
 def test_the_advice_on_a_table_leads_to_a_table(file, content):
     with pytest.raises(ValueError):
         eq.read_table(file(content))
     assert len(followed(eq.read_table, file(content), rounds=1)) >= 2
+
+
+@pytest.mark.parametrize(
+    ("read", "options"),
+    [
+        (eq.read_survey, {"decimal": ","}),
+        (eq.read_survey, {"unit": "fraction"}),
+        (eq.read_survey, {"unit": "count"}),
+        (eq.read_survey, {"time": "Obese"}),
+        (eq.read_survey, {"skip": ["1-5"]}),
+        (eq.read_table, {"date_format": "%d/%m/%Y"}),
+        (eq.read_table, {"origin": "2020-01-01"}),
+    ],
+)
+def test_the_advice_drops_an_option_that_is_the_obstacle(file, read, options):
+    path = file(PLAIN)
+    with pytest.raises(ValueError):
+        read(path, **options)
+    pd.testing.assert_frame_equal(followed(read, path, rounds=1, **options), read(path))
+
+
+def test_no_call_is_offered_if_none_works(file):
+    with pytest.raises(ValueError, match="no column of years") as raised:
+        eq.read_survey(file("day,cases\n1,5\n2,6\n3,8"))
+    assert "eq.read_survey" not in str(raised.value)
+
+
+def test_the_advice_passes_over_a_region_without_values(file):
+    path = file(filled("Country,Year,Pre-obese,Obese", "Aruba,{y},..,..", "Austria,{y},{s},{o}"))
+    assert_is_the_series(followed(eq.read_survey, path, rounds=1))
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        filled("Year,Strata,Percent", "{y},Male,9", "{y},Total,{o}"),
+        filled("Vuosi,Luokka,Osuus", "{y},Ylipaino,{s}", "{y},Lihavuus,{o}"),
+        filled("Kraj,Rok,Nadváha,Obezita", "Praha,{y},{s},{o}"),
+        "\n".join(
+            [f"Luokka,{','.join(map(str, YEARS))}", "Ylipaino,34,35,35,36", "Lihavuus,18.4,19.9,21.2,23.5"]
+        ),
+    ],
+    ids=["unnamed", "long", "wide", "years across"],
+)
+def test_the_advice_names_a_class_that_has_no_known_label(file, content):
+    survey = followed(eq.read_survey, file(content), rounds=1)
+    assert survey["obese"].tolist() == pytest.approx(SHARES[:, 1])
+
+
+@pytest.mark.parametrize("ages", [("Under 45", "45+"), ("16-44", "45+"), ("up to 65", "65 and over")])
+def test_an_open_age_group_beside_younger_ones_is_no_total(file, ages):
+    with pytest.raises(ValueError, match="groups in the column 'Age'"):
+        eq.read_survey(file(filled("Year,Age,Obese", *(f"{{y}},{age},{{o}}" for age in ages))))
+
+
+@pytest.mark.parametrize("wider", ["Lower CI 99.8 limit,Upper CI 99.8 limit", "Lower 99% CI,Upper 99% CI"])
+def test_only_95_percent_limits_give_the_sample_size(file, wider):
+    header = f"Year,Indicator,Value,Lower CI 95.0 limit,Upper CI 95.0 limit,{wider}"
+    survey = eq.read_survey(file(f"{header}\n2011,Obese,20,18.04,21.96,16.9,23.1"))
+    assert survey["sample_size"].item() == pytest.approx(0.2 * 0.8 / 0.01**2, rel=1e-3)
+
+
+def test_a_stray_byte_does_not_garble_a_utf8_file(file):
+    content = filled("Region,Year,Obese", "Aragón,{y},{o}", "Cataluña,{y},9").encode() + b"Source \x96 INE"
+    with pytest.warns(eq.TrustWarning, match="taken to be UTF-8"):
+        assert eq.read_survey(file(content), "Aragón").attrs["region"] == "Aragón"
+
+
+def test_columns_may_be_named_by_numbers(file):
+    table = eq.read_table(file("week,1,2\n1,5,50\n2,6,60\n3,8,80"))
+    assert table.to_dict("list") == {"1": [5, 6, 8], "2": [50, 60, 80]}
 
 
 GROUPS = {
@@ -283,6 +375,8 @@ MISTAKES = [
     {"where": {"Ages": "18"}},
     {"measure": "x"},
     {"encoding": "x"},
+    {"unit": "count"},
+    {"decimal": ","},
 ]
 
 

@@ -33,9 +33,7 @@ _YEAR = re.compile(
       | (?<=\d\.) (?:19|20)\d\d $                                        # or the end of 1.2.2020""",
     re.X,
 )
-_SPREADSHEET_ERROR = re.compile(
-    r"#(N/A|N/D|DIV/0!|REF!|VALUE!|NAME\?|NUM!|NULL!|SPILL!|CALC!|¡\w+/?\d?!|¿\w+\?)"
-)
+_SPREADSHEET_ERROR = re.compile(r"#(N/[AD]|[¡¿]?[A-Z]+(/0)?[!?])")  # such as #N/A, #DIV/0! and #¿NOMBRE?
 _LONGEST_PERIOD = 45  # characters; a longer text with a year in it is prose
 NO_STORED_VALUE = "a formula without a stored value"
 
@@ -44,22 +42,16 @@ class Percent(float):
     """A workbook's number that is shown with a percent sign, and has the value shown."""
 
 
-class Parts(NamedTuple):
-    """A cell such as 23.8 [21.0-26.5], or 23.8 (1.4) with a standard error, taken apart."""
-
-    value: Cell
-    lower: Cell = ""
-    upper: Cell = ""
-    error: Cell = ""
-
-
 class Row(NamedTuple):
     line: int
     cells: list[Cell]
 
+    def padded(self, width: int) -> list[Cell]:
+        return self.cells + [""] * (width - len(self.cells))
+
     @property
     def text(self) -> str:
-        return ", ".join(as_text(cell) for cell in self.cells if cell != "")
+        return ", ".join(filter(None, map(as_text, self.cells)))
 
 
 def as_cell(value: Any) -> Cell:
@@ -84,12 +76,10 @@ def is_missing(cell: Cell) -> bool:
     return isinstance(cell, str) and bool(pattern("marks.missing").fullmatch(fold(cell)))
 
 
-def parts(cell: Cell) -> Parts:
-    if isinstance(cell, str) and ("(" in cell or "[" in cell or "±" in cell or "+/-" in cell):
-        for form in (_WITH_INTERVAL, _WITH_ERROR, _WITH_MARGIN):
-            if match := form.fullmatch(cell):
-                return Parts(**match.groupdict())
-    return Parts(cell)
+def parts(cell: Cell) -> dict[str, Cell]:
+    """Take apart a cell such as 23.8 [21.0-26.5] or 23.8 (1.4): its value, and lower and upper or error."""
+    matches = (form.fullmatch(str(cell)) for form in (_WITH_INTERVAL, _WITH_ERROR, _WITH_MARGIN))
+    return next((match.groupdict() for match in matches if match), {"value": cell})
 
 
 @functools.lru_cache(maxsize=2**16)
@@ -98,14 +88,11 @@ def readings(cell: Cell) -> dict[str, float]:
     if isinstance(cell, float):
         return {".": float(cell), ",": float(cell)}
     # A space groups thousands only before exactly three digits.
-    bare = re.sub(r"(?<=\d)[\s'’](?=\d{3}(?!\d))|\s(?!\d)|^'|^%\s?", "", str(parts(cell).value))
+    bare = re.sub(r"(?<=\d)[\s'’](?=\d{3}(?!\d))|\s(?!\d)|^'|^%\s?", "", str(parts(cell)["value"]))
     if not (match := _DECORATED.fullmatch(bare.replace("−", "-"))):
         return {}
-    return {
-        mark: float(match[1].replace("," if mark == "." else ".", "").replace(",", "."))
-        for mark, form in _FORMS.items()
-        if form.fullmatch(match[1])
-    }
+    plain = {".": match[1].replace(",", ""), ",": match[1].replace(".", "").replace(",", ".")}
+    return {mark: float(plain[mark]) for mark, form in _FORMS.items() if form.fullmatch(match[1])}
 
 
 def any_reading(cell: Cell) -> float:
@@ -133,6 +120,6 @@ def year_of(cell: Cell) -> int | None:
 @functools.lru_cache(maxsize=2**12)
 def is_period(cell: Cell) -> bool:
     """Tell whether a cell is a year or a date with hardly any other words, as in a header of times."""
-    if re.fullmatch(r"\d\d?([-/.])\d\d?\1\d\d", as_text(cell)):
+    if re.fullmatch(r"\d\d?([-/.])(\d\d?|[A-Za-z]{3})\1\d\d", as_text(cell)):  # a year of two digits
         return True
     return year_of(cell) is not None and len(re.findall(r"[^\W\d]{4,}", as_text(cell))) <= 2

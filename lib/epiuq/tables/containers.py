@@ -18,8 +18,10 @@ from epiuq.tables.questions import choose, look_up
 MAX_BYTES = 50_000_000  # of a table, once it is unpacked
 MAX_CELLS = 10_000_000
 _MAX_XML = 4 * MAX_BYTES  # a workbook's markup takes several times as much room as its table
+_GZIP = b"\x1f\x8b"
 _ZIP = b"PK\3\4"
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
+_WORKBOOK_PARTS = {"[Content_Types].xml", "content.xml"}  # of xlsx and of ods
 _TABLE_FILE = re.compile(r"(?!.*(metadata|readme|__macosx)).*\.(csv|tsv|txt|xlsx?|ods)", re.I)
 _UNSTORED_FORMULA = re.compile(rb"(</f>|<f [^>]*/>)\s*(<v ?/>|<v></v>)?\s*</c>")
 
@@ -27,32 +29,31 @@ _UNSTORED_FORMULA = re.compile(rb"(</f>|<f [^>]*/>)\s*(<v ?/>|<v></v>)?\s*</c>")
 def read_limited(stream: IO[bytes] | gzip.GzipFile) -> bytes:
     """Read a stream, and stop as soon as it proves too large."""
     if len(content := stream.read(MAX_BYTES + 1)) > MAX_BYTES:
-        raise InputError(
-            f"it is larger than the limit of {MAX_BYTES // 10**6} MB; pass the rows you need as a DataFrame"
-        )
+        raise InputError(f"it is larger than the limit of {MAX_BYTES // 10**6} MB; pass a DataFrame instead")
     return content
 
 
+def _sizes(content: bytes) -> dict[str, int]:
+    """Return the unpacked size of each file in a zip archive. Other content has none."""
+    files = zipfile.ZipFile(io.BytesIO(content)).infolist() if content.startswith(_ZIP) else []
+    return {file.filename: file.file_size for file in files}
+
+
 def is_workbook(content: bytes) -> bool:
-    if not content.startswith(_ZIP):
-        return content.startswith(_OLD_EXCEL)
-    return not {"[Content_Types].xml", "content.xml"}.isdisjoint(
-        zipfile.ZipFile(io.BytesIO(content)).namelist()
-    )
+    return content.startswith(_OLD_EXCEL) or not _WORKBOOK_PARTS.isdisjoint(_sizes(content))
 
 
 def unpack(content: bytes, member: str | None) -> bytes:
     """Return the file inside a gzip file or a zip archive. Any other content is returned as it is."""
-    if content.startswith(b"\x1f\x8b"):
+    if content.startswith(_GZIP):
         return read_limited(gzip.GzipFile(fileobj=io.BytesIO(content)))
-    if not content.startswith(_ZIP) or is_workbook(content):
+    if not (sizes := _sizes(content)) or is_workbook(content):
         return content
-    archive = zipfile.ZipFile(io.BytesIO(content))
-    names = [part.filename for part in sorted(archive.infolist(), key=lambda part: -part.file_size)]
-    tables = list(filter(_TABLE_FILE.fullmatch, names)) or names
+    tables = list(filter(_TABLE_FILE.fullmatch, sizes)) or list(sizes)
     if member is None and len(tables) > 1:
-        raise choose("files", "member", tables)
-    return read_limited(archive.open(look_up(member or tables[0], names, "file", "member")))
+        raise choose("files", "member", sorted(tables, key=sizes.__getitem__, reverse=True))
+    member = look_up(member or tables[0], sizes, "file", "member")
+    return read_limited(zipfile.ZipFile(io.BytesIO(content)).open(member))
 
 
 def _xlsx_cell(stored: Any, written: Any) -> Cell:
@@ -78,14 +79,14 @@ def _calamine_rows(book: CalamineWorkbook, name: str) -> Iterator[list[Cell]]:
 
 def worksheets(content: bytes) -> dict[str, Iterator[list[Cell]]]:
     """Return each sheet's rows by its name. A row is parsed only when it is asked for."""
-    archive = zipfile.ZipFile(io.BytesIO(content)) if content.startswith(_ZIP) else None
-    if archive and sum(part.file_size for part in archive.infolist()) > _MAX_XML:
+    sizes = _sizes(content)
+    if sum(sizes.values()) > _MAX_XML:
         raise InputError(f"unpacked, the workbook is larger than the limit of {_MAX_XML // 10**6} MB")
-    if not archive or "xl/workbook.xml" not in archive.namelist():
+    if "xl/workbook.xml" not in sizes:
         book = CalamineWorkbook.from_filelike(io.BytesIO(content))
         return {name: _calamine_rows(book, name) for name in book.sheet_names}
     # Unlike calamine, openpyxl tells of percent formats, error values and formulas that were never computed.
     values = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
-    needs_formulas = any(_UNSTORED_FORMULA.search(archive.read(name)) for name in archive.namelist())
+    needs_formulas = any(map(_UNSTORED_FORMULA.search, map(zipfile.ZipFile(io.BytesIO(content)).read, sizes)))
     formulas = openpyxl.load_workbook(io.BytesIO(content), read_only=True) if needs_formulas else None
     return {sheet.title: _xlsx_rows(sheet, formulas and formulas[sheet.title]) for sheet in values.worksheets}

@@ -9,14 +9,14 @@ from epiuq.checks import InputError, quoted, warn
 from epiuq.tables.questions import Question
 
 # General detectors are unreliable on a few accents, which is all that a table of numbers has.
-_WESTERN = ("cp1252", "mac_roman", "cp850")  # the commonest first, since it wins a tie
+_LIKELY = ("cp1252", "mac_roman", "cp850", "UTF-8")  # the first wins a tie; UTF-8 may have a stray byte
 _ALPHABETS = ("áéíóúüñ", "àâçéèêëîïôùûœ", "äöüßé", "áàâãçéêíóôõú", "àèéìòù", "æøåé", "åäöé", "àçéèíïòóúü")
 _COMMON_SIGNS = "–—’“”‘€£°²³±·…†‡ºª«»×\xa0"
 _PLAUSIBLE = 0.3
 
 
 def _plausibility(alphabet: str, before: str, character: str, after: str) -> float:
-    if character.isalpha() and unicodedata.name(character).startswith("LATIN"):
+    if character.isalpha() and unicodedata.name(character, "").startswith("LATIN"):
         is_stray_capital = character.isupper() and before.islower()
         is_stray_small = character.islower() and before.isupper() and after.isupper()
         if is_stray_capital or is_stray_small or not (before.isalpha() or after.isalpha()):
@@ -37,8 +37,8 @@ def _score(text: str) -> float:
 
 
 def _guess(content: bytes) -> str:
-    """Guess an encoding other than Unicode, and warn unless the text then reads as one Western language."""
-    scores = {codec: _score(content.decode(codec, "replace")) for codec in _WESTERN}
+    """Guess the encoding of what is not valid Unicode, and warn unless the text then reads as one Western language."""
+    scores = {codec: _score(content.decode(codec, "replace")) for codec in _LIKELY}
     best = max(scores, key=scores.__getitem__)
     if scores[best] == 1:
         return best

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from epiuq.checks import check_choice, listed, quoted
-from epiuq.tables.cells import Cell, as_text, is_error, is_missing, is_numeric, parts, readings
+from epiuq.checks import listed, quoted
+from epiuq.tables.cells import Cell, any_reading, as_text, is_error, is_missing, is_numeric, parts, readings
 from epiuq.tables.questions import Question
 from epiuq.tables.vocabulary import is_called
 
@@ -37,14 +37,6 @@ def on_lines(lines: Iterable[int]) -> str:
     return f"lines {listed(numbers)}" if len(numbers) > 1 else f"line {listed(numbers)}"
 
 
-def bad_cell(line: int, cell: Cell, column: str, what: str) -> Question:
-    """Name a cell that cannot be read. A bad number can be taken as missing, and a bad time's line skipped."""
-    answer = {"missing": [as_text(cell)]} if what == "a number" else {"skip": [int(line)]}
-    return Question(
-        f"line {line}: {quoted(as_text(cell))} in the column {quoted(column)} is not {what}", **answer
-    )
-
-
 def _marks_in(cells: Iterable[Cell]) -> set[str]:
     """Return the decimal marks that are the only possible reading of some cell."""
     return {next(iter(values)) for values in map(readings, cells) if len(values) == 1}
@@ -57,15 +49,11 @@ class Grid:
     name: str
     cells: pd.DataFrame
     levels: dict[str, tuple[str, ...]]
-    notes: list[str]
+    notes: list[str] = field(default_factory=list)
     prose: list[str] = field(default_factory=list)  # titles, comments and footnotes
     delimiter: str = ""
     decimal: str | None = None
     _marks: dict[str, str] = field(default_factory=dict)
-
-    def __post_init__(self) -> None:
-        if self.decimal is not None:
-            check_choice(self.decimal, ".,", "decimal mark")
 
     def called(self, *kinds: str) -> list[str]:
         return [name for name in self.cells if is_called(name, *kinds)]
@@ -98,6 +86,12 @@ class Grid:
         """Return a column's distinct cells, as text."""
         return list(map(as_text, self.cells[column].unique()))
 
+    def labels(self, most: int | None = None) -> list[str]:
+        """Return the words in the cells, or in each column's first few, and those in the header."""
+        texts = [text for name in self.cells for text in self.texts(name)[:most] if not is_numeric(text)]
+        header = [label for name in self.cells for label in (name, *self.levels[name])]
+        return list(dict.fromkeys(filter(None, texts + header)))
+
     def set_aside(self, rows: ArrayLike, reason: str) -> None:
         rows = np.asarray(rows, bool)
         if rows.any():
@@ -117,24 +111,22 @@ class Grid:
         if len(seen) == 1 and any(re.fullmatch(r"\d{2,3}", str(cell)) for cell in cells):
             return "," if seen == {"."} else "."  # beside counts such as 87, the mark groups thousands
         line = (self.cells[column] == doubtful[0]).idxmax()
-        cause = (
-            f"line {line}: {quoted(doubtful[0])} may have decimals or thousands; set `decimal` to '.' or ','"
-        )
-        raise Question(cause, decimal=",")
+        cause = f"{quoted(doubtful[0])} may have decimals or thousands; set `decimal` to '.' or ','"
+        raise Question(f"line {line}: {cause}", decimal=",")
 
     def number(self, cell: Cell, column: str, line: int) -> float:
         """Read a cell as a number. A missing one is NaN, and anything else is an error."""
         options = readings(cell)
-        if self.decimal:
-            value = options.get(self.decimal, math.nan)
-        elif len(set(options.values())) > 1:
-            if column not in self._marks:
-                self._marks[column] = self._decimal_mark(column)
-            value = options[self._marks[column]]
-        else:
-            value = next(iter(options.values()), math.nan)
-        if not math.isfinite(value) and not is_missing(parts(cell).value):
-            raise bad_cell(line, cell, column, "a number")
+        mark = self.decimal
+        if not mark and len(set(options.values())) > 1:
+            mark = self._marks[column] = self._marks.get(column) or self._decimal_mark(column)
+        value = options.get(mark, math.nan) if mark else any_reading(cell)
+        if not math.isfinite(value) and not is_missing(parts(cell)["value"]):
+            cause = f"line {line}: {quoted(as_text(cell))} in the column {quoted(column)} is not a number"
+            if options and self.decimal and self.decimal not in _marks_in(self.cells[column]):
+                raise Question(f"{cause} with that `decimal`", decimal=None)
+            others = {text for text in self.texts(column) if not is_numeric(text) and not is_missing(text)}
+            raise Question(cause, missing=sorted({as_text(cell), *others}))
         return value
 
     def numbers(self, column: str) -> list[float]:

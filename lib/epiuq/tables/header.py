@@ -1,7 +1,6 @@
 """Finding the header, which may have several rows, and naming the columns by it."""
 
 import functools
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -11,19 +10,16 @@ from epiuq.checks import InputError, listed, quoted
 from epiuq.tables.cells import Cell, Row, as_cell, as_text, is_error, is_missing, is_numeric, is_period
 from epiuq.tables.encodings import decode
 from epiuq.tables.grid import Grid, on_lines
-from epiuq.tables.questions import Question
+from epiuq.tables.questions import Question, as_list
 from epiuq.tables.sheets import FileOptions, Sheet, read_sheet
 
 Source: TypeAlias = str | Path | pd.DataFrame
 _SEARCHED_ROWS = 300
 
 
-def _is_figure(cell: Cell) -> bool:
-    return is_numeric(cell) or is_error(cell) or (is_period(cell) and str(cell)[0].isdigit())
-
-
 def _figures(row: Row) -> list[Cell]:
-    return list(filter(_is_figure, row.cells))
+    dates = [cell for cell in row.cells if is_period(cell) and str(cell)[0].isdigit()]
+    return dates + [cell for cell in row.cells if is_numeric(cell) or is_error(cell)]
 
 
 def _could_be_header(row: Row) -> bool:
@@ -41,9 +37,13 @@ def _main_row(rows: list[Row]) -> int:
         if filled > 1 and _could_be_header(rows[index]):
             scores[index] = below * filled
         below += filled > 1 and bool(_figures(rows[index]))
-    if not any(scores.values()):
-        raise InputError("no table found: it needs a row of column names, and rows of numbers below it")
-    return max(scores, key=scores.__getitem__)
+    if any(scores.values()):
+        return max(scores, key=scores.__getitem__)
+    # Columns may be numbered, as in "week,1,2,3". A word above the first time then shows the header.
+    for index, (row, after) in enumerate(zip(rows, rows[1:_SEARCHED_ROWS])):
+        if len(row.cells) > 1 and str(row.cells[0]).isalpha() and after.cells[0] in _figures(after):
+            return index
+    raise InputError("no table found: it needs a row of column names, and rows of numbers below it")
 
 
 class _Header:
@@ -73,11 +73,10 @@ class _Header:
 
     def _goes_on_below(self) -> bool:
         row = self.rows[self.last + 1]
-        if not self._adds_labels(row, self.rows[self.last]) or not _could_be_header(row):
-            return False
         # Below a row of years, a labelled row of numbers that look like years is data.
         is_data = _figures(row) and row.cells[0] != "" and any(map(_figures, self.own_rows))
-        return not is_data and not is_period(row.cells[0])
+        is_header = _could_be_header(row) and not is_data and not is_period(row.cells[0])
+        return is_header and self._adds_labels(row, self.rows[self.last])
 
     def _goes_on_above(self) -> bool:
         row = self.rows[self.first - 1]
@@ -87,10 +86,9 @@ class _Header:
         return self._adds_labels(row, self.rows[self.first]) and not is_title
 
 
-def _levels(header: Sequence[Row], width: int) -> list[tuple[str, ...]]:
+def _levels(header: list[Row], width: int) -> list[tuple[str, ...]]:
     """Return each column's labels from the top down. A merged cell has its label in its first column alone."""
-    table = [[" ".join(as_text(cell).split()) for cell in row.cells[:width]] for row in header]
-    table = [labels + [""] * (width - len(labels)) for labels in table]
+    table = [[" ".join(as_text(cell).split()) for cell in row.padded(width)] for row in header]
     starts_a_group = [False] * width
     for depth, labels in enumerate(table[:-1]):
         for i in range(1, width):
@@ -101,16 +99,13 @@ def _levels(header: Sequence[Row], width: int) -> list[tuple[str, ...]]:
     return list(zip(*table))
 
 
-def _named(
-    levels: list[tuple[str, ...]], rows: Sequence[Row]
-) -> tuple[pd.DataFrame, dict[str, tuple[str, ...]]]:
+def _named(name: str, levels: list[tuple[str, ...]], rows: list[Row]) -> Grid:
     by_name: dict[str, tuple[str, ...]] = {}
     for place, own in enumerate(levels, start=1):
-        name = " ".join(dict.fromkeys(filter(None, own))) or f"column {place}"
-        by_name[name if name not in by_name else f"{name} (column {place})"] = own
-    width = len(levels)
-    padded = [row.cells[:width] + [""] * (width - len(row.cells)) for row in rows]
-    return pd.DataFrame(padded, [row.line for row in rows], list(by_name), dtype=object), by_name
+        column = " ".join(dict.fromkeys(filter(None, own))) or f"column {place}"
+        by_name[column if column not in by_name else f"{column} (column {place})"] = own
+    cells = [row.padded(len(levels)) for row in rows]
+    return Grid(name, pd.DataFrame(cells, [row.line for row in rows], list(by_name), dtype=object), by_name)
 
 
 def _from_file(path: Path, sheet: Sheet, options: FileOptions) -> Grid:
@@ -122,22 +117,23 @@ def _from_file(path: Path, sheet: Sheet, options: FileOptions) -> Grid:
     repeats = [row for row in below if row.cells in header_cells]
     body = [row for row in below if row.cells not in header_cells]
     named_width = max(i + 1 for row in header for i, cell in enumerate(row.cells) if cell != "")
-    for line, cells in body:
-        if any(map(is_numeric, cells[named_width:])) and any(map(is_numeric, cells[:named_width])):
-            cause = f"line {line} has more values than the header has names; is a decimal comma unquoted?"
-            raise Question(cause, skip=[line])
+    beyond = [row for row in body if any(map(is_numeric, row.cells[named_width:]))]
+    if lines := [row.line for row in beyond if any(map(is_numeric, row.cells[:named_width]))]:
+        cause = f"line {lines[0]} has more values than the header has names; is a decimal comma unquoted?"
+        raise Question(cause, skip=lines)
     width = max(len(row.cells) for row in header + body)
-    cells, levels = _named(_levels(header, width), body)
-    notes = [f"{path.name}: {sheet.form}; column names on {on_lines(row.line for row in header)}"]
+    grid = _named(path.name, _levels(header, width), body)
+    grid.delimiter = sheet.delimiter
+    grid.notes.append(f"{path.name}: {sheet.form}; column names on {on_lines(row.line for row in header)}")
     for rows, reason in ((titles, "titles"), (sheet.comments, "comments"), (repeats, "the header again")):
         if rows:
-            lines = on_lines(row.line for row in rows)
-            notes.append(f"{lines} set aside: {reason}, such as {quoted(rows[0].text, 60)}")
-    prose = [row.text for row in titles + sheet.comments]
+            where = on_lines(row.line for row in rows)
+            grid.notes.append(f"{where} set aside: {reason}, such as {quoted(rows[0].text, 60)}")
+    grid.prose = [row.text for row in titles + sheet.comments]
     if (sidecar := path.with_suffix(".notes.txt")).is_file():
-        prose += decode(sidecar.read_bytes())[0].splitlines()
-        notes.append(f"footnotes read from {sidecar.name}")
-    return Grid(path.name, cells, levels, notes, prose, delimiter=sheet.delimiter, decimal=options.decimal)
+        grid.prose += decode(sidecar.read_bytes())[0].splitlines()
+        grid.notes.append(f"footnotes read from {sidecar.name}")
+    return grid
 
 
 def _from_frame(frame: pd.DataFrame, options: FileOptions) -> Grid:
@@ -149,8 +145,9 @@ def _from_frame(frame: pd.DataFrame, options: FileOptions) -> Grid:
     rows = [Row(line, list(map(as_cell, own))) for line, own in enumerate(frame.to_numpy(object), start=2)]
     if not rows:
         raise InputError("it has no rows")
-    notes = ["a DataFrame; its first row counts as line 2"]
-    return Grid("DataFrame", *_named(levels, options.kept(rows)), notes, decimal=options.decimal)
+    grid = _named("DataFrame", levels, options.kept(rows))
+    grid.notes.append("a DataFrame; its first row counts as line 2")
+    return grid
 
 
 class TableFile:
@@ -171,9 +168,10 @@ class TableFile:
             path = Path(self.source)
             sheet = self._read_sheet(path, options.member, options.sheet, options.encoding)
             grid = _from_file(path, sheet, options)
+        grid.decimal = options.decimal
         if options.skip:
-            grid.notes.append(f"lines skipped as asked: {listed(options.skip)}")
-        if marks := set(map(as_text, options.missing)):
+            grid.notes.append(f"lines skipped as asked: {listed(as_list(options.skip))}")
+        if marks := set(map(as_text, as_list(options.missing))):
             grid.cells = grid.cells.map(lambda cell: "NA" if as_text(cell) in marks else cell).astype(object)
             grid.notes.append(f"read as missing, as asked: {listed(map(quoted, sorted(marks)))}")
         empty = [name for name, column in grid.cells.items() if (column.to_numpy() == "").all()]

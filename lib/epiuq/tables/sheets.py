@@ -4,15 +4,16 @@ import csv
 import io
 import itertools
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
-from epiuq.checks import InputError, listed, quoted
+from epiuq.checks import InputError, check_choice, listed, quoted
 from epiuq.tables.cells import Row, as_text, is_error, is_numeric, year_of
 from epiuq.tables.containers import MAX_CELLS, is_workbook, read_limited, unpack, worksheets
 from epiuq.tables.encodings import decode
-from epiuq.tables.questions import choose, look_up
+from epiuq.tables.questions import as_list, choose, look_up
 
 _SNIFFED_LINES = 300
 # Eurostat's bulk files pack all labels into the first cell, whose header ends in \TIME_PERIOD.
@@ -30,18 +31,19 @@ class FileOptions:
     decimal: str | None = None
     skip: Collection[int | str] = ()
     missing: Collection[str] = ()
+    time: Any = None
+    where: Mapping[str, object] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        if isinstance(self.skip, int | str) or isinstance(self.missing, str):
-            raise InputError("`skip` and `missing` must be lists")
+        if not isinstance(self.where, Mapping):
+            raise InputError(f"where must map columns to values, got {quoted(self.where)}")
+        check_choice(self.decimal or ".", ".,", "decimal mark")
 
     def kept(self, rows: list[Row]) -> list[Row]:
         """Return the rows whose lines are not in `skip`, as numbers or in spans such as "40-90"."""
-        for entry in self.skip:
+        for entry in as_list(self.skip):
             if not (span := re.fullmatch(r"(\d+)(?:-(\d+))?", str(entry))):
-                raise InputError(
-                    f"`skip` must list line numbers, or spans such as '40-90'; got {quoted(entry)}"
-                )
+                raise InputError(f"`skip` must list lines, or spans such as '40-90'; got {quoted(entry)}")
             lines = range(int(span[1]), int(span[2] or span[1]) + 1)
             rows = [row for row in rows if row.line not in lines]
         return rows
@@ -49,8 +51,6 @@ class FileOptions:
 
 @dataclass
 class Sheet:
-    """Empty rows are left out."""
-
     rows: list[Row]
     form: str
     delimiter: str = ""
@@ -77,12 +77,6 @@ def _numbers_found(lines: list[str], delimiter: str) -> int:
     return sum(is_numeric(cell) or (year_of(cell) is not None and others.isdisjoint(cell)) for cell in cells)
 
 
-def _unpacked(row: Row) -> Row:
-    first, *rest = row.cells
-    labels, _, _ = str(first).partition("\\")
-    return Row(row.line, [*labels.split(","), *rest])
-
-
 def _text_sheet(content: bytes, encoding: str | None) -> Sheet:
     text, encoding = decode(content, encoding)
     lines = list(io.StringIO(text, newline=None))
@@ -93,15 +87,14 @@ def _text_sheet(content: bytes, encoding: str | None) -> Sheet:
     delimiter = max(_DELIMITERS, key=lambda delimiter: _numbers_found(lines[:_SNIFFED_LINES], delimiter))
     rows = [row for row in _split(lines, delimiter) if row.cells]
     if rows and _PACKED_HEADER.fullmatch(str(rows[0].cells[0])):
-        rows = list(map(_unpacked, rows))
+        for row in rows:
+            row.cells[:1] = str(row.cells[0]).partition("\\")[0].split(",")
     return Sheet(rows, f"{encoding} text, separated by {_DELIMITERS[delimiter]}", delimiter, comments)
 
 
 def _workbook_sheet(content: bytes, name: str | None) -> Sheet:
     pages = worksheets(content)
-    heads = (
-        {} if name else {title: list(itertools.islice(rows, _SNIFFED_LINES)) for title, rows in pages.items()}
-    )
+    heads = {title: list(itertools.islice(pages[title], _SNIFFED_LINES)) for title in pages if not name}
     tables = [title for title, head in heads.items() if sum(any(map(is_numeric, row)) for row in head) > 1]
     if len(tables) > 1:
         raise choose("sheets with numbers", "sheet", sorted(tables, key=lambda title: -len(heads[title])))

@@ -2,45 +2,24 @@
 
 import functools
 import re
+from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from epiuq.checks import InputError, as_number, listed, quoted, suggestion, warn
+from epiuq.checks import InputError, as_number, listed, quoted, warn
 from epiuq.tables.cells import as_cell, as_text, is_error
 from epiuq.tables.footnotes import set_aside_notes
 from epiuq.tables.grid import Grid, each, notes_on, on_lines, where_true
 from epiuq.tables.header import Source, TableFile
-from epiuq.tables.questions import Question, about_file, choose, column_in_where, nearest, with_advice
-from epiuq.tables.sheets import FileOptions
+from epiuq.tables.questions import Question, about_file, choose, column_in_where, look_up, with_advice
 from epiuq.tables.time_columns import CALENDAR, TIME, VALUE, time_columns, turn_times_down
-from epiuq.tables.times import Calendar, as_date, is_time, read_times
+from epiuq.tables.times import TableOptions, as_date, is_time, read_times
 from epiuq.tables.vocabulary import comparable, is_called
 
 _MOST_UNDATED = 0.25  # of the rows; more of them mean that the column is not the time
-
-
-def _keep(grid: Grid, where: Mapping[str, object]) -> None:
-    if not isinstance(where, Mapping):
-        raise InputError(f"where must map columns to values, got {quoted(where)}")
-    for name, value in where.items():
-        column = column_in_where(name, value, grid.cells)
-        matches = each(grid.cells[column], comparable) == comparable(as_cell(value))
-        if not matches.any():
-            choices = sorted(grid.texts(column))
-            cause = f"the column {quoted(name)} has no {quoted(value)}. {suggestion(value, choices)}"
-            raise Question(cause, where={name: nearest(value, choices)})
-        grid.set_aside(~matches, f"{name} is not {quoted(value)}")
-
-
-class _Columns(NamedTuple):
-    """What the columns beside the times hold."""
-
-    series: list[str]
-    labels: list[str]  # these may tell several series apart
-    notes: list[str]
 
 
 def _is_group(grid: Grid, name: str, times: pd.Index) -> bool:
@@ -52,57 +31,25 @@ def _is_group(grid: Grid, name: str, times: pd.Index) -> bool:
     return comes_back or (repeats and is_called(name, "identifier", "region"))
 
 
-def _sort_columns(
-    grid: Grid, others: list[str], numeric: list[str], times: pd.Index, was_across: bool
-) -> _Columns:
-    is_dated = isinstance(times, pd.DatetimeIndex)
-    of_the_date = [name for name in others if is_dated and is_called(name, *CALENDAR)]
-    unnamed = [name for name in numeric if grid.is_unnamed(name)]
-    codes = [name for name in numeric if name != VALUE and (was_across or _is_group(grid, name, times))]
-    blank = [name for name in others if name not in numeric and grid.is_blank(name)]
-    text = [name for name in others if name not in (*numeric, *of_the_date, *blank)]
-    series = [name for name in numeric if name not in (*of_the_date, *unnamed, *codes)]
-    unused = {
-        "parts of the date": of_the_date,
-        "columns without a name": unnamed,
-        "codes and places": codes,
-        "columns without numbers": blank,
-        "columns of text": text,
-    }
-    return _Columns(
-        series=series,
-        labels=[name for name in others if name not in (*series, *of_the_date, *unnamed)],
-        notes=[f"{kind} are not series: {listed(names)}" for kind, names in unused.items() if names],
-    )
+def _role(grid: Grid, name: str, numeric: list[str], times: pd.Index, was_across: bool) -> str:
+    """Tell what a column beside the times holds."""
+    if isinstance(times, pd.DatetimeIndex) and is_called(name, *CALENDAR):
+        return "parts of the date"
+    if name not in numeric:
+        return "columns without numbers" if grid.is_blank(name) else "columns of text"
+    if grid.is_unnamed(name):
+        return "columns without a name"
+    return "codes and places" if name != VALUE and (was_across or _is_group(grid, name, times)) else "series"
 
 
-def _from_long_layout(
-    grid: Grid, times: pd.Index, columns: _Columns, was_across: bool
-) -> pd.DataFrame | None:
-    """Spread out a table in which one column holds the numbers and another names their series."""
-    varying = [name for name in columns.labels if grid.cells[name].nunique() > 1]
-    if times.is_unique or len(columns.series) != 1 or len(varying) != 1:
-        return None
-    (naming,) = varying
-    names = each(grid.cells[naming], as_text).tolist()
-    if not all(names) or (was_across and is_called(naming, "region")):
-        return None
-    long = pd.Series(grid.numbers(columns.series[0]), pd.MultiIndex.from_arrays([times, names]))
-    if not long.index.is_unique:
+def _from_long_layout(grid: Grid, times: pd.Index, values: str, naming: str) -> pd.DataFrame | None:
+    """Spread out a table in which one column holds the values and another names their series."""
+    names = each(grid.cells[naming], as_text)
+    index = pd.MultiIndex.from_arrays([times, names.tolist()])
+    if times.is_unique or not all(names) or not index.is_unique:
         return None
     grid.notes.append(f"long layout, with series named in {quoted(naming)}")
-    return long.unstack()[list(dict.fromkeys(names))]
-
-
-def _why_repeated(grid: Grid, times: pd.Index, labels: list[str]) -> Question:
-    repeated = times[times.duplicated()][0]
-    rows = grid.cells[times == repeated]
-    if differing := [name for name in labels if rows[name].nunique() > 1]:
-        best = max(differing, key=lambda name: (not grid.holds_numbers(name), all(grid.texts(name))))
-        return choose(f"series by the column {quoted(best)}", "where", grid.texts(best), key=best)
-    shown = f"{repeated:%Y-%m-%d}" if isinstance(repeated, pd.Timestamp) else f"{repeated:g}"
-    cause = f"the time {shown} is repeated, on {on_lines(rows.index)}. Keep one row for each"
-    return Question(cause, skip=grid.cells.index[times.duplicated()].unique().tolist())
+    return pd.Series(grid.numbers(values), index).unstack()[names.unique()]
 
 
 def _keep_the_whole(grid: Grid, times: pd.Index, labels: list[str]) -> pd.Index:
@@ -112,7 +59,14 @@ def _keep_the_whole(grid: Grid, times: pd.Index, labels: list[str]) -> pd.Index:
         if set(times[blank]) == set(times) and times[blank].is_unique:
             grid.set_aside(~blank, f"parts by {name}, whose blank stands for the whole")
             return times[blank]
-    raise _why_repeated(grid, times, labels)
+    repeated = times[times.duplicated()][0]
+    rows = grid.cells[times == repeated]
+    if differing := [name for name in labels if rows[name].nunique() > 1]:
+        best = max(differing, key=lambda name: (not grid.holds_numbers(name), all(grid.texts(name))))
+        raise choose(f"series by the column {quoted(best)}", "where", grid.texts(best), key=best)
+    shown = f"{repeated:%Y-%m-%d}" if isinstance(repeated, pd.Timestamp) else f"{repeated:g}"
+    cause = f"the time {shown} is repeated, on {on_lines(rows.index)}. Keep one row for each"
+    raise Question(cause, skip=grid.cells.index[times.duplicated()].unique().tolist())
 
 
 def _set_aside_undated(grid: Grid, clock: str) -> None:
@@ -123,35 +77,40 @@ def _set_aside_undated(grid: Grid, clock: str) -> None:
         grid.set_aside(undated, "no time")
 
 
-def _read(grid: Grid, time: str | Sequence[str] | None, calendar: Calendar) -> pd.DataFrame:
-    was_across = time is None and turn_times_down(grid)
-    clock = [TIME] if was_across else time_columns(grid, time)
+def _read(grid: Grid, options: TableOptions) -> pd.DataFrame:
+    was_across = options.time is None and turn_times_down(grid)
+    clock = [TIME] if was_across else time_columns(grid, options.time)
     others = [name for name in grid.cells if name not in clock]
     numeric = [name for name in others if grid.holds_numbers(name) or all(map(is_error, grid.texts(name)))]
     set_aside_notes(grid, numeric, has_time=where_true(grid.cells[clock[0]], is_time))
     _set_aside_undated(grid, clock[0])
-    times = read_times(grid, clock, calendar)
-    columns = _sort_columns(grid, others, numeric, times, was_across)
-    if not columns.series:
+    times = read_times(grid, clock, options)
+    by_role = defaultdict(list)
+    for name in others:
+        by_role[_role(grid, name, numeric, times, was_across)].append(name)
+    if not (series := by_role.pop("series", [])):
         raise InputError(f"no column of numbers beside {quoted(clock[0])}")
-    if twice := [name for name in columns.series if re.search(r".\(column \d+\)$", name)]:
+    if twice := [name for name in series if re.search(r".\(column \d+\)$", name)]:
         warn(f"the header has a name twice, so a second column is called {quoted(twice[0])}")
 
-    table = _from_long_layout(grid, times, columns, was_across)
-    if table is None:
-        times = times if times.is_unique else _keep_the_whole(grid, times, columns.labels)
-        table = pd.DataFrame({name: grid.numbers(name) for name in columns.series}, times)
+    labels = [*by_role["columns of text"], *by_role["codes and places"], *by_role["columns without numbers"]]
+    varying = [name for name in labels if grid.cells[name].nunique() > 1]
+    may_be_long = len(series) == len(varying) == 1 and not (was_across and is_called(varying[0], "region"))
+    if not may_be_long or (table := _from_long_layout(grid, times, series[0], varying[0])) is None:
+        times = times if times.is_unique else _keep_the_whole(grid, times, labels)
+        table = pd.DataFrame({name: grid.numbers(name) for name in series}, times)
     grid.notes.append(f"times from {listed(map(quoted, clock))}")
-    grid.notes += notes_on(grid.cells[columns.series].to_numpy().ravel())
-    grid.notes += columns.notes
+    grid.notes += notes_on(grid.cells[series].to_numpy().ravel())
+    grid.notes += [f"{role} are not series: {listed(names)}" for role, names in by_role.items() if names]
     return table.sort_index()
 
 
-def _counted_from(table: pd.DataFrame, origin: Any, calendar: Calendar, notes: list[str]) -> pd.DataFrame:
+def _counted_from(table: pd.DataFrame, options: TableOptions, notes: list[str]) -> pd.DataFrame:
+    origin = options.origin
     if not isinstance(table.index, pd.DatetimeIndex):
         shift = 0 if origin is None else as_number(origin, "origin")
         return table.set_axis(pd.Index(table.index - shift, name="time"))
-    first = table.index[0] if origin is None else as_date(origin, calendar.dayfirst)
+    first = table.index[0] if origin is None else as_date(origin, options.dayfirst)
     if pd.isna(first):
         raise InputError(f"the times are dates, so origin must be one too; got {quoted(origin)}")
     days = ((table.index - first) / pd.Timedelta(days=1)).to_numpy(float)
@@ -164,14 +123,16 @@ def _counted_from(table: pd.DataFrame, origin: Any, calendar: Calendar, notes: l
     return table
 
 
-def _read_with(
-    file: TableFile, time: Any = None, origin: Any = None, where: Any = None, **options: Any
-) -> pd.DataFrame:
-    calendar = Calendar(**{name: options.pop(name, None) for name in ("dayfirst", "date_format", "weeks")})
+def _read_with(file: TableFile, **given: Any) -> pd.DataFrame:
     with about_file(file.name):
-        grid = file.grid(FileOptions(**options))
-        _keep(grid, where or {})
-        table = _counted_from(_read(grid, time, calendar), origin, calendar, grid.notes)
+        options = TableOptions(**given)
+        grid = file.grid(options)
+        for name, value in options.where.items():
+            column = column_in_where(name, value, grid.cells)
+            label = look_up(as_text(as_cell(value)), sorted(grid.texts(column)), name, "where", key=name)
+            matches = each(grid.cells[column], comparable) == comparable(label)
+            grid.set_aside(~matches, f"{name} is not {quoted(value)}")
+        table = _counted_from(_read(grid, options), options, grid.notes)
     table.attrs["notes"] = grid.notes
     return table
 

@@ -5,10 +5,13 @@ import html
 import re
 import tomllib
 import unicodedata
+from collections.abc import Collection
 
 from epiuq.resources import bundled
 
 _SIGNS = str.maketrans({"≥": ">=", "≤": "<=", "–": "-", "—": "-", "−": "-", "_": " "})
+_BOUNDARY = r"(?:(?<![a-z])|(?![a-z]))"
+_ENTRIES = tomllib.loads(bundled("data", "vocabulary.toml").read_text(encoding="utf-8"))
 
 
 @functools.lru_cache(maxsize=2**16, typed=True)
@@ -25,21 +28,10 @@ def words(name: str) -> str:
 
 
 @functools.cache
-def _entries() -> dict[str, dict[str, list[str]]]:
-    return tomllib.loads(bundled("data", "vocabulary.toml").read_text(encoding="utf-8"))
-
-
-def kinds(section: str) -> list[str]:
-    return list(_entries()[section])
-
-
-@functools.cache
 def pattern(entry: str) -> re.Pattern[str]:
     """Compile an entry such as "groups.total". A match neither starts nor ends inside a word."""
     section, kind = entry.split(".")
-    return re.compile(
-        rf"(?:(?<![a-z])|(?![a-z]))(?:{'|'.join(_entries()[section][kind])})(?:(?<![a-z])|(?![a-z]))"
-    )
+    return re.compile(f"{_BOUNDARY}(?:{'|'.join(_ENTRIES[section][kind])}){_BOUNDARY}")
 
 
 def mentions(text: object, entry: str) -> bool:
@@ -55,3 +47,9 @@ def is_called(name: str, *kinds: str) -> bool:
 def comparable(label: object) -> str:
     """Fold a label further, so that the code 06 is the number 6, and "self-reported" is "self reported"."""
     return re.sub(r"^0+(?=\d)|(?<=\d)\.0$", "", re.sub(r"(?<=\w)-", " ", fold(label)))
+
+
+def matching(name: object, known: Collection[str]) -> list[str]:
+    """Return the known labels that the user's word stands for. Those spelled the same way stand alone."""
+    alike = [own for own in known if fold(own) == fold(name)]
+    return alike or [own for own in known if comparable(own) == comparable(name)]

@@ -1,30 +1,57 @@
 """From all the records of a file to those of one series."""
 
-from collections.abc import Mapping
+import re
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
 
 import pandas as pd
 
-from epiuq.checks import listed, quoted, suggestion
-from epiuq.survey.reading.bands import EVERYONE, OBESE, OVERWEIGHT, recipes
-from epiuq.survey.reading.labels import is_total, names_a_sex, qualifiers, sex_of
+from epiuq.checks import InputError, as_count, check_choice, listed, quoted
+from epiuq.survey.reading.bands import Bmi, recipes
+from epiuq.survey.reading.labels import is_total, names_a_sex, open_ranges, sex_of
 from epiuq.survey.reading.records import GROUP
-from epiuq.tables.cells import is_numeric
-from epiuq.tables.grid import each, on_lines
-from epiuq.tables.questions import Question, choose, column_in_where, nearest
-from epiuq.tables.vocabulary import comparable, fold, is_called, mentions
+from epiuq.survey.reading.units import UNITS
+from epiuq.tables.cells import is_missing, is_numeric
+from epiuq.tables.grid import each, on_lines, where_true
+from epiuq.tables.questions import Question, as_list, choose, column_in_where, look_up
+from epiuq.tables.sheets import FileOptions
+from epiuq.tables.vocabulary import fold, is_called, matching, mentions
 
 MEASURE = GROUP + "measure of the label"
 _SLOT = ["year", "weight", "statistic"]  # one series has one number in each
 
 
+@dataclass(frozen=True, kw_only=True)
+class Request(FileOptions):
+    """The further options of `read_survey` and `read_surveys`."""
+
+    classes: Mapping[str, str] = field(default_factory=dict)
+    value: str | None = None
+    sample_size: str | None = None
+    region: str | None = None
+    sex: str | None = None
+    measure: str | None = None
+    unit: str | None = None
+    includes_obesity: bool | None = None
+    exclude: Collection[int] = ()
+    by: str | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_choice(self.unit or "percent", UNITS, "unit")
+        if self.includes_obesity not in (None, True, False):
+            raise InputError(f"includes_obesity must be true or false, got {quoted(self.includes_obesity)}")
+
+
 def with_measures(records: pd.DataFrame) -> pd.DataFrame:
-    """Add what tells labels of one class apart. A class with a single label goes with every measure."""
-    found: dict[str, str] = {}
+    """Add what tells labels of one class apart, such as "measured". A class with one label goes with them all."""
+    found = {}
     values = records[records["statistic"] == "value"].drop_duplicates("label")
-    for weight in values["weight"].unique():
-        labels = [label for label, own in zip(values["label"], values["weight"]) if own == weight]
-        if len(set(map(fold, labels))) > 1:
-            found |= {label: apart or "total" for label, apart in qualifiers(labels).items()}
+    for _, labels in values.groupby("weight", sort=False)["label"]:
+        own_words = {label: re.findall(r"[\w+-]+|%", fold(label)) for label in labels}
+        shared = set.intersection(*map(set, own_words.values()))
+        for label in labels if labels.map(fold).nunique() > 1 else []:
+            found[label] = " ".join(word for word in own_words[label] if word not in shared) or "total"
     return records.assign(**{MEASURE: each(records["label"], found.get)})
 
 
@@ -38,89 +65,75 @@ class Choice:
     def __init__(self, records: pd.DataFrame) -> None:
         self.records = records
         self.columns = [column for column in records if column.startswith(GROUP)]
+        self.by_name = {_name(column): column for column in reversed(self.columns)}  # as the user knows them
         self.notes: list[str] = []
         self.groups: dict[str, str] = {}
 
     def values(self, column: str) -> list[str]:
         return list(self.records[column].dropna().unique())
 
-    def keep(self, column: str, wanted: list[str], reason: str) -> None:
+    def keep(self, column: str, wanted: list[str], reason: str = "asked for") -> None:
         kept = self.records[column].isin(wanted) | self.records[column].isna()
         if others := (~kept).sum():
             labels = listed(map(quoted, wanted), 4)
             self.notes.append(f"{_name(column)}: {labels} {reason}; {others:,} other cells set aside")
         self.records = self.records[kept]
 
-    def matching(self, column: str, label: object) -> list[str]:
-        """Return the column's labels that the user's word stands for. One spelled the same way stands alone."""
-        values = self.values(column)
-        exact = [value for value in values if fold(value) == fold(label)]
-        return exact or [value for value in values if comparable(value) == comparable(label)]
-
     def keep_named(self, column: str, name: object, argument: str, key: str | None = None) -> None:
         """Keep the group that an argument names. `key` is the column's name, if the argument is `where`."""
-        if not (found := self.matching(column, name)):
-            known = sorted(filter(None, self.values(column)))
-            answer = nearest(name, known)
-            cause = f"it has no {key or argument} {quoted(name)}. {suggestion(name, known)}"
-            raise Question(cause, **{argument: {key: answer} if key else answer})
-        self.keep(column, found, "asked for")
+        label = look_up(name, sorted(self.values(column)), key or argument, argument, key)
+        self.keep(column, matching(name, self.values(column)))
         if argument != "region":
-            self.groups[_name(column)] = found[0]
+            self.groups[_name(column)] = label
 
-    def _holding(self, label: str, default: str) -> str:
-        """Return the first column that has the label."""
-        return next((column for column in self.columns if self.matching(column, label)), default)
+    def _holding(self, label: str) -> list[str]:
+        return [column for column in self.columns if matching(label, self.values(column))]
 
-    def region(self, region: str | None) -> None:
-        regions = self.values("region")
-        if region is None and len(regions) > 1:
-            raise choose("regions", "region", regions)
-        if region is None:
-            return
-        if self.matching("region", region):
-            self.keep_named("region", region, "region")
-        elif codes := [aliases for aliases in self.values("aliases") if fold(region) in aliases]:
-            coded = self.records[self.records["aliases"].isin(codes)]
-            self.keep("region", list(coded["region"].unique()), "asked for")
-            self.records = coded
-        else:  # a column of regions may have any name
-            self.keep_named(self._holding(region, "region"), region, "region")
+    def _keep_region(self, region: str) -> None:
+        """Keep a region by its name, or else its code. Failing those, a column of regions may have any name."""
+        holding = [] if matching(region, self.values("region")) else self._holding(region)
+        of_codes = [column for column in holding if is_called(_name(column), "region")]
+        for column in of_codes or holding[:1] or ["region"]:
+            self.keep_named(column, region, "region")
 
-    def leave_out(self, years: list[int]) -> None:
+    def narrow(self, request: Request) -> None:
+        """Keep what the user has asked for."""
+        if request.region is not None:
+            self._keep_region(request.region)
+        elif len(regions := self.values("region")) > 1:
+            filled = self.records.loc[~where_true(self.records["cell"], is_missing), "region"].value_counts()
+            raise choose("regions", "region", sorted(regions, key=lambda name: -filled.get(name, 0)))
+        years = [as_count(year, "a year to exclude") for year in as_list(request.exclude)]
         if (left_out := self.records["year"].isin(years)).any():
             self.notes.append(f"left out: {listed(years)}, on {on_lines(self.records['line'][left_out])}")
             self.records = self.records[~left_out]
-
-    @property
-    def by_name(self) -> dict[str, str]:
-        """The columns of groups, by the names that the user knows."""
-        return {_name(column): column for column in reversed(self.columns)}
-
-    def where(self, conditions: Mapping[str, object]) -> None:
-        for name, value in conditions.items():
+        by = request.by and self.by_name[look_up(request.by, self.by_name, "column", "by")]
+        if by and self.values(by) and request.by not in request.where:  # even if the column has a total
+            raise choose("groups", "where", self.values(by), key=request.by)
+        for name, value in request.where.items():
             self.keep_named(self.by_name[column_in_where(name, value, self.by_name)], value, "where", name)
+        if request.sex is not None:
+            self._keep_sex(request.sex)
+        if request.measure is not None:
+            self.keep_named([*self._holding(request.measure), MEASURE][0], request.measure, "measure")
 
-    def sex(self, sex: str) -> None:
+    def _keep_sex(self, sex: str) -> None:
         """Keep one sex. Of "Female" and "Female: 20-34 years", the word women stands for the first."""
         for column in self.columns:
             values = self.values(column)
             alike = [value for value in values if sex_of(sex) and sex_of(value or "total") == sex_of(sex)]
             plain = [value for value in alike if len(value.split()) == 1]
-            found = self.matching(column, sex) or plain or alike
+            found = matching(sex, values) or plain or alike
             if found and ("sex" in fold(column) or names_a_sex(values)):
-                self.keep(column, found, "asked for")
+                self.keep(column, found)
                 self.groups["sex"] = found[0]
                 return
         raise Question(f"it has no rows for the sex {quoted(sex)}", sex=None)
 
-    def measure(self, measure: str) -> None:
-        self.keep_named(self._holding(measure, MEASURE), measure, "measure")
-
     def _is_complete(self, measure: str) -> bool:
         own = self.records[self.records[MEASURE].isna() | (self.records[MEASURE] == measure)]
-        classes = [EVERYONE, *{weight.bands for weight in own["weight"].dropna()}]
-        return bool(recipes(OBESE, classes) and recipes(OVERWEIGHT, classes))
+        classes = [Bmi.EVERYONE, *own["weight"].dropna().unique()]
+        return bool(recipes(Bmi.OBESE, *classes) and recipes(Bmi.OVERWEIGHT, *classes))
 
     def _is_stratum(self, column: str) -> bool:
         """Tell whether a column divides people into groups, which must never be mixed in one series."""
@@ -139,12 +152,12 @@ class Choice:
         return self._is_stratum(column) or len(repeated.drop_duplicates([*_SLOT, column])) > slots
 
     def _default(self, column: str) -> str | None:
-        """Return the label to take unasked: the one total, or else the one percentage, or else the blank."""
+        """Return the label to take unasked: the one total, percentage or range of all ages, or else the blank."""
         values = self.values(column)
         totals = [value for value in values if is_total(value)]
         plainest = [value for value in totals if len(fold(value).split()) == 1]
         in_percent = [value for value in values if mentions(value, "statistics.percent")]
-        for candidates in (totals, plainest, in_percent):
+        for candidates in (totals, plainest, in_percent, open_ranges(values)):
             if len(candidates) == 1:
                 return candidates[0]
         has_groups = self._is_stratum(column) or len(values) > 2

@@ -4,46 +4,16 @@ import functools
 import math
 import re
 from collections.abc import Mapping
-from typing import Any, NamedTuple
 
 from epiuq.checks import InputError, check_choice, quoted
-from epiuq.survey.reading.bands import (
-    BARE_OVERWEIGHT,
-    EDGES,
-    EVERYONE,
-    EXCESS,
-    NORMAL,
-    OBESE,
-    OVERWEIGHT,
-    SEVERE,
-    UNDERWEIGHT,
-    Bands,
-    WeightClass,
-    between,
-)
-from epiuq.tables.vocabulary import fold, kinds, mentions, pattern, words
+from epiuq.survey.reading.bands import EDGES, Bmi, between
+from epiuq.tables.vocabulary import fold, mentions, pattern, words
 
 LIMITS = ("lower", "upper", "error")  # the statistics that say how far a value may be off
 _BMI_DECIMALS = re.compile(r"\b(24|29|34|39)[.,]9|\b18[.,]5")
 _SHORT_LABEL = 3  # words; one such as "Class II" may name a weight class without a word for weight
-NAMED_CLASSES = {  # the keys of the argument `classes`
-    "overweight": OVERWEIGHT,
-    "obese": OBESE,
-    "excess_weight": EXCESS,
-    "not_obese": EVERYONE - OBESE,
-    "not_overweight": EVERYONE - EXCESS,
-}
-_BY_WORD = {
-    "obese_1": between(30, 35),
-    "obese_2": between(35, 40),
-    "obese_3": SEVERE,
-    "pre_obese": OVERWEIGHT,
-    "excess": EXCESS,
-    "obese": OBESE,
-    "overweight": OVERWEIGHT,
-    "underweight": UNDERWEIGHT,
-    "normal": NORMAL,
-}
+_KEYS = ("overweight", "obese", "excess_weight", "not_obese", "not_overweight")  # of the argument `classes`
+_WORDS = ("obese_1", "obese_2", "obese_3", "excess_weight", "overweight", "obese", "underweight", "normal")
 
 
 def _edge(number: float) -> float | None:
@@ -51,7 +21,7 @@ def _edge(number: float) -> float | None:
     return next((edge for edge in EDGES if edge - 1 <= number <= edge), None)
 
 
-def _by_range(text: str) -> Bands | None:
+def _by_range(text: str) -> Bmi | None:
     """Read a range such as "BMI 25 to 29.9" or BMI_GE30. One that is not standard gives no bands."""
     text = pattern("labels.age").sub(" ", text)
     text = re.sub(r"kg ?/ ?m.?2?|95 ?%|(?<!\d)\d{3,}|\(\d\)", " ", text)  # units, years and footnotes
@@ -62,7 +32,7 @@ def _by_range(text: str) -> Bands | None:
         return None
     if len(edges) == 2:
         low, high = edges
-        return between(low, high) if low and high and low < high else frozenset()
+        return between(low, high) if low and high else Bmi(0)
     (edge,) = filter(None, edges)
     is_floor = re.search(r"\d ?<=? ?(bmi|imc)", text) or re.search(r"(bmi|imc) ?\d\d ?[ac]?$", text)
     if is_floor or (mentions(text, "labels.at_least") and "<" not in text):
@@ -70,47 +40,33 @@ def _by_range(text: str) -> Bands | None:
     return between(0, edge) if mentions(text, "labels.under") else None
 
 
-def _named_in(text: str) -> list[str]:
-    found = []
-    for kind in _BY_WORD:
+def _named_in(text: str) -> Bmi:
+    """Join the classes that a text has words for. Each word counts once, so "pre-obese" is not obese too."""
+    found = Bmi(0)
+    for kind in _WORDS:
         text, count = pattern(f"classes.{kind}").subn(" ", text)
-        found += [kind] * bool(count)
+        found |= Bmi[kind.upper()] if count else Bmi(0)
     return found
 
 
-def _union(named: list[str]) -> Bands:
-    return frozenset().union(*(_BY_WORD[kind] for kind in named))
-
-
-def _start_of_exclusion(text: str) -> int:
-    """Find where "but not obese" begins. The "not" of "not age-adjusted" negates no class."""
-    for match in pattern("labels.without").finditer(text):
-        next_words = text[match.end() :].split()[:3]
-        if _named_in(" ".join(next_words)):
-            return match.start()
-    return len(text)
-
-
-def _by_words(text: str, label: str) -> WeightClass | None:
-    cut = _start_of_exclusion(text)
+def _by_words(text: str, label: str) -> Bmi | None:
+    # Find where "but not obese" begins. The "not" of "not age-adjusted" negates no class.
+    negations = pattern("labels.without").finditer(text)
+    cuts = (match.start() for match in negations if _named_in(" ".join(text[match.end() :].split()[:3])))
+    cut = next(cuts, len(text))
     kept = _named_in(text[:cut])
     dropped = _named_in(text[cut:])
-    if dropped and not _union(kept) - _union(dropped):
-        others = EVERYONE - _union(dropped)
-        return WeightClass(others - OBESE if "overweight" in dropped else others)
-    if kept == ["overweight"] and not dropped:
-        if pattern("labels.inclusive_by_definition").search(label):
-            return WeightClass(EXCESS)
-        return WeightClass(OVERWEIGHT, is_certain=mentions(text, "labels.exclusive_by_definition"))
-    return WeightClass(_union(kept) - _union(dropped)) if kept else None
+    is_exclusive = mentions(text, "labels.exclusive")
+    if dropped and kept in dropped:  # those who are "not overweight" are not obese either
+        return (Bmi.NOT_OBESE if Bmi.OVERWEIGHT in dropped and not is_exclusive else Bmi.EVERYONE) & ~dropped
+    if kept is Bmi.OVERWEIGHT and not dropped and not is_exclusive:
+        return Bmi.EXCESS_WEIGHT if pattern("labels.inclusive").search(label) else Bmi.BARE_OVERWEIGHT
+    return kept & ~dropped or None
 
 
 @functools.lru_cache(maxsize=2**14)
-def weight_class(label: str, is_about_bmi: bool = False) -> WeightClass | None:
-    """Return the class that a label names, by its figures or else its words.
-
-    `is_about_bmi` lets a bare "25-29.9" be a range of the body mass index.
-    """
+def weight_class(label: str, is_about_bmi: bool = False) -> Bmi | None:
+    """Return the class that a label names. `is_about_bmi` lets a bare "25-29.9" be a range of the index."""
     topic, colon, answer = label.rpartition(": ")
     is_long = colon or len(label.split()) > _SHORT_LABEL
     is_about_weight = is_about_bmi or mentions(words(label), "labels.weight") or _BMI_DECIMALS.search(label)
@@ -122,50 +78,38 @@ def weight_class(label: str, is_about_bmi: bool = False) -> WeightClass | None:
     if mentions(text, "classes.unrelated"):
         return None
     by_words = _by_words(text, label)
-    is_negation = by_words is not None and not by_words.bands & OBESE and by_words.bands >= NORMAL
+    is_negation = by_words and not by_words & Bmi.OBESE and Bmi.NORMAL in by_words
     if by_words or is_about_bmi or _BMI_DECIMALS.search(text) or mentions(text, "labels.bmi"):
-        bands = _by_range(text)
-        if bands is not None and not (is_negation and bands & OBESE):
-            return WeightClass(bands) if bands else None
+        by_range = _by_range(text)
+        if by_range is not None and not (is_negation and by_range & Bmi.OBESE):
+            return by_range or None
     return by_words
-
-
-class Strength(NamedTuple):
-    """How well some labels name the classes with excess weight. Among equals, words beat codes."""
-
-    classes: int
-    letters: int
 
 
 class Classes:
     """Reads labels by the user's own word, and otherwise by their meaning."""
 
-    def __init__(self, given: Any) -> None:
+    def __init__(self, given: Mapping[str, str]) -> None:
         if not isinstance(given, Mapping):
-            raise InputError(
-                f"classes must map overweight and obese to the file's labels, got {quoted(given)}"
-            )
-        self.given: dict[str, WeightClass] = {}
+            raise InputError(f"classes must map overweight and obese to labels, got {quoted(given)}")
+        self.given: dict[str, Bmi] = {}
         for name, label in given.items():
-            check_choice(name, NAMED_CLASSES, "key in `classes`:")
+            check_choice(name, _KEYS, "key in `classes`:")
             own = weight_class(str(label))
-            if name != "overweight":
-                self.given[fold(label)] = WeightClass(NAMED_CLASSES[name])
-            else:
-                self.given[fold(label)] = own if own and own.bands >= OVERWEIGHT else BARE_OVERWEIGHT
+            overweight = own if own and Bmi.OVERWEIGHT in own else Bmi.BARE_OVERWEIGHT
+            self.given[fold(label)] = overweight if name == "overweight" else Bmi[name.upper()]
 
-    def of(self, label: str, column: str = "") -> WeightClass | None:
+    def of(self, label: str, column: str = "") -> Bmi | None:
         if fold(label) in self.given:
             return self.given[fold(label)]
         found = weight_class(label, mentions(words(column), "labels.bmi"))
-        stated = [own.bands for own in self.given.values() if own.bands <= EXCESS]
-        is_replaced = found and any(found.bands & bands for bands in stated)
-        return None if is_replaced else found
+        stated = [own for own in self.given.values() if not own & Bmi.NOT_OVERWEIGHT]
+        return None if found and any(found & own for own in stated) else found
 
-    def strength(self, labels: list[str], column: str = "") -> Strength:
-        found = {label: own.bands for label in labels if (own := self.of(label, column))}
-        with_excess = {bands for bands in found.values() if bands & EXCESS}
-        return Strength(classes=len(with_excess), letters=sum(map(len, found)))
+    def count(self, labels: list[str], column: str = "") -> int:
+        """Count the different classes with excess weight that some labels name."""
+        found = {self.of(label, column) or Bmi(0) for label in labels}
+        return len({own & Bmi.EVERYONE for own in found if own & Bmi.EXCESS_WEIGHT})
 
 
 @functools.lru_cache(maxsize=2**12)
@@ -174,13 +118,12 @@ def statistic(label: str) -> str | None:
     text = words(label)
     if re.search(r"(low|high|upper|lower)\w*[- ](\w+[- ])?(income|school|educat|class|secondary)", text):
         return None
-    found = [kind for kind in kinds("statistics") if pattern(f"statistics.{kind}").search(text)]
-    if weight_class(label) or "percent" in found:  # as in "Obese population" and "% of the sample"
-        found = [kind for kind in found if kind not in ("population", "sample_size")]
-    if weight_class(label) and "interval" not in found:  # as in "BMI 30 or higher"
-        found = [kind for kind in found if not re.search(r"(or|and|o|y) (high|low|up|sup|inf)", text)]
-    order = (*LIMITS, "interval", "sample_size", "population")
-    return next((kind for kind in order if kind in found), None)
+    is_range = weight_class(label) and re.search(r"(or|and|o|y) (high|low|up|sup|inf)", text)
+    if is_range and not mentions(text, "statistics.interval"):  # as in "BMI 30 or higher"
+        return None
+    is_share = weight_class(label) or mentions(text, "statistics.percent")  # as in "% of the sample"
+    kinds = (*LIMITS, "interval") if is_share else (*LIMITS, "interval", "sample_size", "population")
+    return next((kind for kind in kinds if mentions(text, f"statistics.{kind}")), None)
 
 
 @functools.lru_cache(maxsize=2**12)
@@ -199,8 +142,9 @@ def names_a_sex(labels: list[str]) -> bool:
     return any(sex_of(label) in ("male", "female") for label in labels)
 
 
-def qualifiers(labels: list[str]) -> dict[str, str]:
-    """Return what sets each label of one class apart from the others, such as "measured"."""
-    own_words = {label: re.findall(r"[\w+-]+|%", fold(label)) for label in labels}
-    shared = set.intersection(*map(set, own_words.values()))
-    return {label: " ".join(word for word in own if word not in shared) for label, own in own_words.items()}
+def open_ranges(labels: list[str]) -> list[str]:
+    """Return the labels such as "18+" that take in the others, as "18-24" and nothing lower shows."""
+    starts = {label: int(match[0]) for label in labels if (match := re.search(r"\d+", label))}
+    lowest = [label for label, start in starts.items() if start == min(starts.values())]
+    is_divided = any(re.search(r"\d ?(-|to) ?\d", fold(label)) for label in lowest)
+    return [label for label in lowest if is_divided and mentions(label, "labels.at_least")]

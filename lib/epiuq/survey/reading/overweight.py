@@ -1,23 +1,12 @@
 """Whether a file's bare "overweight" includes obesity."""
 
 import re
-from collections.abc import Collection
 from typing import NamedTuple
 
 import pandas as pd
 
 from epiuq.checks import warn
-from epiuq.survey.reading.bands import (
-    BARE_OVERWEIGHT,
-    EVERYONE,
-    EXCESS,
-    OBESE,
-    OVERWEIGHT,
-    UNDERWEIGHT,
-    Prevalences,
-    WeightClass,
-    derive,
-)
+from epiuq.survey.reading.bands import Bmi, Prevalences, derive
 from epiuq.survey.reading.labels import weight_class
 from epiuq.survey.reading.records import GROUP
 from epiuq.tables.cells import any_reading
@@ -40,7 +29,7 @@ class Statements(NamedTuple):
     """What the user, the file's prose and the file's other series say."""
 
     includes_obesity: bool | None
-    named_by_user: Collection[str]  # folded labels
+    named_by_user: dict[str, Bmi]  # by folded label
     prose: list[str]
     pairs: pd.DataFrame  # as from `all_pairs`
 
@@ -52,8 +41,8 @@ def all_pairs(records: pd.DataFrame) -> pd.DataFrame:
     for column in groups:
         values = values[~where_true(values[column], lambda label: mentions(label, "statistics.count"))]
     values = values.assign(number=each(values["cell"], any_reading).astype(float))
-    bare = values[where_true(values["weight"], lambda weight: weight == BARE_OVERWEIGHT)]
-    obese = values[where_true(values["weight"], lambda weight: weight == WeightClass(OBESE))]
+    bare = values[values["weight"].isin([Bmi.BARE_OVERWEIGHT])]
+    obese = values[values["weight"].isin([Bmi.OBESE])]
     keys = ["region", "year", *(name for name in groups if set(bare[name].dropna()) & set(obese[name]))]
     bare, obese = (own.drop_duplicates(keys, keep=False).set_index(keys)["number"] for own in (bare, obese))
     pairs = pd.concat({"bare": bare, "obese": obese}, axis=1, join="inner").dropna()
@@ -64,9 +53,8 @@ def _stated_in(prose: list[str]) -> bool | None:
     """Decide by a note such as "Overweight is a BMI of 25 or more", or return None."""
     for clause in (clause for line in prose for clause in _CLAUSE.findall(fold(line))):
         is_a_definition = mentions(clause, "labels.bmi") or "obes" in clause
-        stated = weight_class(clause) if is_a_definition else None
-        if stated and stated.is_certain and stated.bands in (OVERWEIGHT, EXCESS):
-            return stated.bands == EXCESS
+        if is_a_definition and weight_class(clause) in (Bmi.OVERWEIGHT, Bmi.EXCESS_WEIGHT):
+            return weight_class(clause) is Bmi.EXCESS_WEIGHT
     return None
 
 
@@ -78,9 +66,9 @@ def _shown_by_limits(bare: pd.Series, obese: pd.Series) -> bool | None:
 
 
 def _shown_by_other_classes(bare: pd.Series, obese: pd.Series, prevalences: Prevalences) -> bool | None:
-    if not any(bands >= UNDERWEIGHT for bands in prevalences.keys() - {EVERYONE}):
-        prevalences = prevalences | {UNDERWEIGHT: 0 * bare}
-    if (excess := derive(EXCESS, prevalences)) is None:
+    if not any(Bmi.UNDERWEIGHT in weight for weight in prevalences.keys() - {Bmi.EVERYONE}):
+        prevalences = prevalences | {Bmi.UNDERWEIGHT: 0 * bare}
+    if (excess := derive(Bmi.EXCESS_WEIGHT, prevalences)) is None:
         return None
     gap_if_included = (bare - excess.prevalence).abs().median()
     gap_if_apart = (bare + obese - excess.prevalence).abs().median()
@@ -88,13 +76,12 @@ def _shown_by_other_classes(bare: pd.Series, obese: pd.Series, prevalences: Prev
     return bool(gap_if_included <= gap_if_apart) if is_clear else None
 
 
-def includes_obesity(
-    bare: pd.Series, obese: pd.Series | None, prevalences: Prevalences, said: Statements
-) -> bool:
+def includes_obesity(bare: pd.Series, prevalences: Prevalences, said: Statements) -> bool:
     """Decide for the whole column: by the user's word, then the numbers of all series, then the file's prose."""
     answers = [said.includes_obesity, _shown_by_limits(said.pairs["bare"], said.pairs["obese"])]
-    if obese is not None:
-        answers += [_shown_by_limits(bare, obese), _shown_by_other_classes(bare, obese, prevalences)]
+    if obese := derive(Bmi.OBESE, prevalences):
+        answers.append(_shown_by_limits(bare, obese.prevalence))
+        answers.append(_shown_by_other_classes(bare, obese.prevalence, prevalences))
     for answer in (*answers, _stated_in(said.prose)):
         if answer is not None:
             return answer

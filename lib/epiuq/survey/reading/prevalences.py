@@ -6,24 +6,7 @@ import numpy as np
 import pandas as pd
 
 from epiuq.checks import InputError, listed, quoted, warn
-from epiuq.survey.reading.bands import (
-    BARE_OVERWEIGHT,
-    EVERYONE,
-    EXCESS,
-    NORMAL,
-    OBESE,
-    OVERWEIGHT,
-    ROUNDING,
-    SEVERE,
-    UNDERWEIGHT,
-    Bands,
-    Derived,
-    WeightClass,
-    combined,
-    derive,
-    recipes,
-)
-from epiuq.survey.reading.labels import NAMED_CLASSES
+from epiuq.survey.reading.bands import ROUNDING, Bmi, Derived, Prevalences, combined, derive, recipes
 from epiuq.survey.reading.overweight import Statements, includes_obesity
 from epiuq.tables.questions import Question
 from epiuq.tables.vocabulary import fold
@@ -33,117 +16,106 @@ _Z = 1.959964  # a 95% limit is this many standard errors away
 _DOUBTFUL_NO = re.compile(r"no (obes\w*|overweight)")
 _BREAK_FLAG = r"\d\s*[a-z]?b[a-z]?$"  # Eurostat's, as in "15.2 b"
 
+Labels = dict[Bmi, str]
 
-class _FileClasses:
-    """Each class's prevalence by year, and its label. A bare "overweight" waits apart until its meaning is settled."""
 
-    def __init__(self, values: pd.DataFrame) -> None:
-        years = pd.Index(sorted(values["year"].unique()), name="year")
-        groups = values.groupby("weight", sort=False)
-        by_class = {weight: own.set_index("year")["value"].reindex(years) for weight, own in groups}
-        self.labels = dict(zip(values["weight"], values["label"]))
-        self.bare = by_class.pop(BARE_OVERWEIGHT, None)
-        self.prevalences = {weight.bands: prevalence for weight, prevalence in by_class.items()}
-        self.prevalences[EVERYONE] = pd.Series(1.0, years)
+def _join_severe_obesity(prevalences: Prevalences, labels: Labels, notes: list[str]) -> None:
+    """Add the severely obese to the "obese", if only then do all the classes sum to 100%."""
+    overweight = Bmi.OVERWEIGHT if Bmi.OVERWEIGHT in prevalences else Bmi.BARE_OVERWEIGHT
+    classes = (Bmi.UNDERWEIGHT, Bmi.NORMAL, overweight, Bmi.OBESE)
+    if {*classes, Bmi.OBESE_3} <= prevalences.keys():
+        missing = 1 - sum(prevalences[weight] for weight in classes)
+        if np.abs(missing - prevalences[Bmi.OBESE_3]).median() < np.abs(missing).median():
+            prevalences[Bmi.OBESE] = prevalences[Bmi.OBESE] + prevalences[Bmi.OBESE_3]
+            notes.append(f"{quoted(labels[Bmi.OBESE_3])} added to the obese, as the classes then sum to 100%")
 
-    def labels_of(self, classes: set[Bands]) -> list[str]:
-        return [label for own, label in self.labels.items() if own.is_certain and own.bands in classes]
 
-    def join_severe_obesity(self, notes: list[str]) -> None:
-        """Add the severely obese to the "obese", if only then do all the classes sum to 100%."""
-        prevalences = self.prevalences
-        overweight = prevalences.get(OVERWEIGHT, self.bare)
-        if overweight is None or not {UNDERWEIGHT, NORMAL, OBESE, SEVERE} <= prevalences.keys():
-            return
-        missing = 1 - overweight - prevalences[NORMAL] - prevalences[OBESE] - prevalences[UNDERWEIGHT]
-        if (missing - prevalences[SEVERE]).abs().median() < missing.abs().median():
-            prevalences[OBESE] = prevalences[OBESE] + prevalences[SEVERE]
-            label = self.labels[WeightClass(SEVERE)]
-            notes.append(f"{quoted(label)} added to the obese, since the classes then sum to 100%")
+def _settle_overweight(prevalences: Prevalences, labels: Labels, said: Statements) -> Prevalences:
+    """Return the prevalences with a bare "overweight" under the class that it means."""
+    bare = prevalences.pop(Bmi.BARE_OVERWEIGHT, None)
+    if bare is not None and Bmi.OVERWEIGHT not in prevalences:
+        meant = Bmi.EXCESS_WEIGHT if includes_obesity(bare, prevalences, said) else Bmi.OVERWEIGHT
+        labels[meant] = labels.pop(Bmi.BARE_OVERWEIGHT)
+        prevalences.pop(meant, None)
+        return {meant: bare} | prevalences  # first, so that recipes prefer it
+    if said.includes_obesity is False and Bmi.EXCESS_WEIGHT in labels and Bmi.OVERWEIGHT not in labels:
+        prevalences[Bmi.OVERWEIGHT] = prevalences.pop(Bmi.EXCESS_WEIGHT)
+        labels[Bmi.OVERWEIGHT] = labels.pop(Bmi.EXCESS_WEIGHT)
+    return prevalences
 
-    def settle_overweight(self, obese: pd.Series | None, said: Statements) -> None:
-        if OVERWEIGHT in self.prevalences:
-            return
-        if self.bare is not None:
-            bands = EXCESS if includes_obesity(self.bare, obese, self.prevalences, said) else OVERWEIGHT
-            self.prevalences.pop(bands, None)
-            self.prevalences = {bands: self.bare} | self.prevalences  # first, so that recipes prefer it
-            self.labels[WeightClass(bands)] = self.labels.pop(BARE_OVERWEIGHT)
-        elif said.includes_obesity is False and EXCESS in self.prevalences:
-            self.prevalences[OVERWEIGHT] = self.prevalences.pop(EXCESS)
-            self.labels[WeightClass(OVERWEIGHT)] = self.labels.pop(WeightClass(EXCESS))
 
-    def check_sums(self, survey: pd.DataFrame) -> None:
-        for wrong, cause in (
-            (survey["overweight"] < 0, "overweight is below obesity, so it cannot include it"),
-            (survey.sum(axis=1) > 1, "overweight and obesity add up to more than 100%"),
-        ):
-            if wrong.any():
-                cause = f"in {wrong.idxmax()}, {cause}; check the values and `includes_obesity`"
-                if wrong.mean() < 0.5:
-                    raise Question(cause, exclude=wrong.index[wrong].tolist())
-                raise Question(cause, includes_obesity=bool(survey["overweight"].min() >= 0))
-        lighter = [bands for bands in self.prevalences if not bands & EXCESS]
-        complete = recipes(EVERYONE - EXCESS, lighter)
-        if not (ways := complete or recipes(NORMAL, lighter)):
-            return
+def _wanted(prevalences: Prevalences, labels: Labels) -> dict[str, Derived]:
+    """Derive overweight and obesity, or else the one class that the file has."""
+    names = ("overweight", "obese", "excess_weight")
+    found = {name: derived for name in names if (derived := derive(Bmi[name.upper()], prevalences))}
+    if "overweight" in found and "obese" in found:
+        found.pop("excess_weight", None)
+    if not found:
+        cause = f"its classes, {listed(map(quoted, labels.values()))}, give neither obesity nor overweight"
+        raise Question(f"{cause}; name the right one in `classes`", classes={"obese": [*labels.values()][0]})
+    return found
+
+
+def _check_negations(used: list[str], said: Statements) -> None:
+    """Ask about "No obese", in which the first word may deny the second or be short for number."""
+    for label in used:
+        if (match := _DOUBTFUL_NO.fullmatch(fold(label))) and fold(label) not in said.named_by_user:
+            name = "obese" if match[1].startswith("obes") else "overweight"
+            cause = f"{quoted(label)} may mean a number, or not {name}; in `classes`, call it {name} or not_{name}"
+            raise Question(cause, classes={name: label})
+
+
+def _check_sums(survey: pd.DataFrame, prevalences: Prevalences) -> None:
+    for wrong, cause in (
+        (survey["overweight"] < 0, "overweight is below obesity, so it cannot include it"),
+        (survey.sum(axis=1) > 1, "overweight and obesity add up to more than 100%"),
+    ):
+        if wrong.any():
+            cause = f"in {wrong.idxmax()}, {cause}; check the values and `includes_obesity`"
+            if wrong.mean() < 0.5:
+                raise Question(cause, exclude=wrong.index[wrong].tolist())
+            raise Question(cause, includes_obesity=bool(survey["overweight"].min() >= 0))
+    lighter = [weight for weight in prevalences if weight in Bmi.NOT_OVERWEIGHT]
+    complete = recipes(Bmi.NOT_OVERWEIGHT, *lighter)
+    if ways := complete or recipes(Bmi.NORMAL, *lighter):
         least = 1 - (ROUNDING if complete else _MOST_UNDERWEIGHT)
-        sums = (survey.sum(axis=1, skipna=False) + combined(self.prevalences, ways[0])).dropna()
+        sums = (survey.sum(axis=1, skipna=False) + combined(prevalences, ways[0])).dropna()
         if len(off := sums[~sums.between(least, 1 + ROUNDING)]):
             where = listed(f"{year} ({total:.1%})" for year, total in off.items())
             warn(f"the weight classes do not add up to 100% in {where}; `exclude` leaves a year out")
 
-    def wanted(self, said: Statements) -> dict[str, Derived]:
-        """Derive overweight and obesity, or else the one class that the file has."""
-        obese = derive(OBESE, self.prevalences)
-        self.settle_overweight(obese and obese.prevalence, said)
-        found = {
-            name: derive(NAMED_CLASSES[name], self.prevalences)
-            for name in ("overweight", "obese", "excess_weight")
-        }
-        if obese and found["overweight"]:
-            del found["excess_weight"]
-        if not any(found.values()):
-            labels = listed(map(quoted, self.labels.values()))
-            cause = f"its classes, {labels}, add up to neither obesity nor overweight; name the right one in `classes`"
-            raise Question(cause, classes={"obese": next(iter(self.labels.values()))})
-        return {name: derived for name, derived in found.items() if derived}
 
-    def check_negations(self, used: list[str], said: Statements) -> None:
-        """Ask about "No obese", in which the first word may deny the second or be short for number."""
-        for label in used:
-            if (match := _DOUBTFUL_NO.fullmatch(fold(label))) and fold(label) not in said.named_by_user:
-                name = "obese" if match[1].startswith("obes") else "overweight"
-                cause = f"{quoted(label)} may mean a number, or not {name}; in `classes`, call it {name} or not_{name}"
-                raise Question(cause, classes={name: label})
-
-    def account_for(self, found: dict[str, Derived], used: list[str], notes: list[str]) -> None:
-        for name, derived in found.items():
-            notes.append(f"{name} from {listed(map(quoted, self.labels_of(derived.sources)))}")
-        if "overweight" in found and found["overweight"].sources == {OVERWEIGHT}:
-            notes.append("overweight taken to exclude obesity")
-        elif "overweight" in found:
-            notes.append("overweight taken to include obesity, which is subtracted")
-        if spare := [label for label in self.labels.values() if label not in used]:
-            notes.append(f"classes read but not needed: {listed(map(quoted, spare))}")
+def _account_for(found: dict[str, Derived], labels: Labels, notes: list[str]) -> list[str]:
+    """Note where each class comes from, and return the labels that were used."""
+    used = []
+    for name, derived in found.items():
+        sources = [label for weight, label in labels.items() if weight in derived.sources]
+        used += sources
+        notes.append(f"{name} from {listed(map(quoted, sources))}")
+    if "overweight" in found and found["overweight"].sources == {Bmi.OVERWEIGHT}:
+        notes.append("overweight taken to exclude obesity")
+    elif "overweight" in found:
+        notes.append("overweight taken to include obesity, which is subtracted")
+    if spare := [label for label in labels.values() if label not in used]:
+        notes.append(f"classes read but not needed: {listed(map(quoted, spare))}")
+    return used
 
 
-def _sample_sizes(values: pd.DataFrame, notes: list[str]) -> pd.Series:
-    """Return each year's effective sample size. Limits reflect the survey's design, so they count first."""
+def _add_sample_sizes(survey: pd.DataFrame, values: pd.DataFrame, notes: list[str]) -> None:
+    """Add each year's effective sample size. Limits reflect the survey's design, so they count first."""
     error = values["error"].fillna((values["upper"] - values["lower"]) / (2 * _Z))
     effective = (values["value"] * (1 - values["value"]) / error.where(error > 0) ** 2).replace(0, np.nan)
     stated = values.groupby("year")["sample_size"].mean()
     sizes = effective.groupby(values["year"]).mean().fillna(stated)
     if sizes.notna().any():
+        survey["sample_size"] = sizes
         source = "confidence limits" if effective.notna().any() else "sample sizes"
         notes.append(f"survey error from {source}")
-    return sizes
 
 
 def _breaks(values: pd.DataFrame, first_year: int) -> list[int]:
     is_flagged = values["broken"] | values["cell"].astype(str).str.contains(_BREAK_FLAG)
-    years = sorted(set(values.loc[is_flagged, "year"]) - {first_year})
-    if years:
+    if years := sorted(set(values.loc[is_flagged, "year"]) - {first_year}):
         warn(f"the file flags a series break in {listed(years)}: earlier values may not be comparable")
     return years
 
@@ -153,19 +125,20 @@ def survey_from(values: pd.DataFrame, said: Statements, notes: list[str]) -> pd.
     if values.empty:
         raise InputError("the series has no values")
     values = values.astype({"year": int})
-    classes = _FileClasses(values)
-    classes.join_severe_obesity(notes)
-    found = classes.wanted(said)
-    labels = classes.labels_of(set().union(*(derived.sources for derived in found.values())))
-    classes.check_negations(labels, said)
-    survey = pd.DataFrame({name: derived.prevalence for name, derived in found.items()})
-    survey = survey.dropna(how="all").round(12)
+    years = pd.Index(sorted(values["year"].unique()), name="year")
+    labels = dict(zip(values["weight"], values["label"]))
+    by_class = values.set_index("year").groupby("weight", sort=False)["value"]
+    prevalences = {weight: own.reindex(years) for weight, own in by_class}
+    prevalences[Bmi.EVERYONE] = pd.Series(1.0, years)
+    _join_severe_obesity(prevalences, labels, notes)
+    prevalences = _settle_overweight(prevalences, labels, said)
+    found = _wanted(prevalences, labels)
+    used = _account_for(found, labels, notes)
+    _check_negations(used, said)
+    survey = pd.DataFrame({name: own.prevalence for name, own in found.items()}).dropna(how="all").round(12)
     if len(found) > 1:
-        classes.check_sums(survey)
-    classes.account_for(found, labels, notes)
-
-    used = values[values["label"].isin(labels)]
-    if (sizes := _sample_sizes(used, notes)).notna().any():
-        survey["sample_size"] = sizes
-    survey.attrs["breaks"] = _breaks(used, first_year=values["year"].min())
+        _check_sums(survey, prevalences)
+    values = values[values["label"].isin(used)]
+    _add_sample_sizes(survey, values, notes)
+    survey.attrs["breaks"] = _breaks(values, first_year=years[0])
     return survey

@@ -5,7 +5,8 @@ from typing import Any
 
 import pandas as pd
 
-from epiuq.survey.reading.download import Download, Files
+from epiuq.checks import warn
+from epiuq.survey.reading.download import Download, Files, summary
 from epiuq.tables.questions import with_advice
 
 
@@ -76,7 +77,6 @@ def read_survey(
     {'overweight': 0.398, 'obese': 0.152}
     """
     options = {name: given for name, given in locals().items() if name != "path"}
-    options["exclude"] = exclude if pd.api.types.is_list_like(exclude) else [exclude]
     return with_advice(Download(path).one_series, "read_survey", path, options)
 
 
@@ -115,12 +115,8 @@ def read_surveys(
     >>> list(eq.read_surveys(eq.bundled("data", "surveys", "spain_prevalence.csv")))
     ['spain_prevalence.csv']
     """
-    options |= {
-        "region": region,
-        "sheet": sheet,
-        "decimal": decimal,
-        "classes": classes,
-        "value": value,
-        "by": by,
-    }
-    return with_advice(Download(path).every_series, "read_surveys", path, options)
+    options |= {name: given for name, given in locals().items() if name not in ("path", "options")}
+    found = with_advice(Download(path).every_series, "read_surveys", path, options)
+    if warned := {name: one.attrs["warnings"][0] for name, one in found.items() if one.attrs["warnings"]}:
+        warn(summary(warned, "have warnings"))
+    return found

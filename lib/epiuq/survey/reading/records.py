@@ -5,18 +5,17 @@ A label or group of None belongs to all, as a sample size for a whole row does.
 """
 
 import re
-from dataclasses import dataclass
 from typing import Any
 
 import pandas as pd
 
 from epiuq.checks import listed, quoted
-from epiuq.survey.reading.bands import OBESE, SEVERE, WeightClass
+from epiuq.survey.reading.bands import Bmi
 from epiuq.survey.reading.labels import LIMITS, is_total, statistic
 from epiuq.survey.reading.layout import Layout
 from epiuq.tables.cells import as_text, year_of
 from epiuq.tables.footnotes import set_aside_notes
-from epiuq.tables.grid import Grid, each, where_true
+from epiuq.tables.grid import each, where_true
 from epiuq.tables.vocabulary import fold, is_called, mentions
 
 GROUP = "group: "  # starts the name of each column that came from the file and may tell series apart
@@ -24,24 +23,10 @@ SIZES = ("sample_size", "total", "population")
 _SAMPLED_LABELS = 50
 
 
-@dataclass
-class Records:
-    """`table` has year, line, column, cell, statistic, label, weight, region, aliases, broken and the groups."""
-
-    table: pd.DataFrame
-    grid: Grid
-    year_column: str | None
-    spare_columns: list[str]  # of numbers, beside the values
-
-
-def _one_spelling(column: pd.Series) -> pd.Series:
+def one_spelling(column: pd.Series) -> pd.Series:
     """Give labels that differ only in case or accents the same spelling."""
     first = {fold(label): as_text(label) for label in column.unique()[::-1]}
     return each(column, lambda label: first[fold(label)])
-
-
-def _is_remark(grid: Grid, column: str) -> bool:
-    return is_called(column, "remark") or (grid.is_unnamed(column) and column != grid.cells.columns[0])
 
 
 def _wordiness(column: pd.Series) -> tuple[bool, int]:
@@ -55,18 +40,17 @@ def _row_labels(layout: Layout) -> pd.DataFrame:
     """Tabulate what each row says about all its cells: its year, region, class and groups."""
     cells = layout.grid.cells
     names = [name for name in layout.label_columns if name != layout.class_column]
-    remarks = [name for name in names if _is_remark(layout.grid, name)]
-    labels = {name: _one_spelling(cells[name]) for name in names if name not in remarks}
+    unnamed = list(filter(layout.grid.is_unnamed, cells.columns[1:]))
+    remarks = [name for name in names if is_called(name, "remark") or name in unnamed]
+    labels = {name: one_spelling(cells[name]) for name in names if name not in remarks}
     regions = sorted((column for name, column in labels.items() if is_called(name, "region")), key=_wordiness)
     rows = pd.DataFrame({GROUP + name: column for name, column in labels.items()}, cells.index)
     rows["region"] = regions[-1] if regions else ""
-    rows["aliases"] = list(zip(*(each(column, fold) for column in regions))) or [()] * len(rows)
+    rows["year"] = each(cells[layout.year_column], year_of) if layout.year_column else None
     rows["broken"] = False
-    if layout.year_column:
-        rows["year"] = each(cells[layout.year_column], year_of)
-        for name in remarks:
-            rows["broken"] |= where_true(cells[name], lambda cell: mentions(cell, "marks.series_break"))
-    rows["label"] = _one_spelling(cells[layout.class_column]) if layout.class_column else layout.title or None
+    for name in remarks if layout.year_column else []:
+        rows["broken"] |= where_true(cells[name], lambda cell: mentions(cell, "marks.series_break"))
+    rows["label"] = one_spelling(cells[layout.class_column]) if layout.class_column else layout.title
     rows["statistic"] = "value"
     for name, column in labels.items():
         if not is_called(name, "region", "stratum") and _names_statistics(column.unique()[:_SAMPLED_LABELS]):
@@ -76,13 +60,9 @@ def _row_labels(layout: Layout) -> pd.DataFrame:
 
 def _names_statistics(labels: list[str]) -> bool:
     """Tell whether labels name limits or sizes. A bare "high" or "low" may as well be a level of income."""
-
-    def is_explicit(label: str) -> bool:
-        kind = statistic(label)
-        is_confidence = bool(re.search(r"95|confi|limit|bound|\bci\b", fold(label)))
-        return kind in ("error", "sample_size") or (kind in LIMITS and is_confidence)
-
-    return any(map(is_explicit, labels)) or {"lower", "upper"} <= set(map(fold, labels))
+    explicit = {statistic(own) for own in labels if re.search(r"95|confi|limit|bound|\bci\b", fold(own))}
+    has_limits = {"lower", "upper"} <= set(map(fold, labels)) or not explicit.isdisjoint(LIMITS)
+    return has_limits or any(statistic(label) in ("error", "sample_size") for label in labels)
 
 
 def _read_statistics(rows: pd.DataFrame, column: str) -> None:
@@ -100,17 +80,12 @@ def _read_statistics(rows: pd.DataFrame, column: str) -> None:
 
 def _owner(layout: Layout, companion: str) -> str:
     """Find the column of values that a column of limits or sizes is about; itself, if it is about the row."""
-    if len(layout.values) == 1:
-        return layout.values[0]
     if layout.companions[companion] in SIZES and not layout.class_in_header(companion):
         return companion
     own_words = {"percent", *re.findall(r"\w+", fold(companion))}
     named = [name for name in layout.values if own_words >= set(re.findall(r"[^\W\d]{2,}|\d{4}", fold(name)))]
-    if named:
-        return max(named, key=len)
-    place = layout.grid.cells.columns.get_loc
-    before = [name for name in layout.values if place(name) < place(companion)]
-    return before[-1] if before else layout.values[0]
+    before = [name for name in layout.grid.cells.loc[:, :companion] if name in layout.values]
+    return max(named, key=len, default=(before or layout.values[:1])[-1])
 
 
 def _column_labels(layout: Layout, column: str) -> dict[str, Any]:
@@ -121,7 +96,7 @@ def _column_labels(layout: Layout, column: str) -> dict[str, Any]:
         found["label"] = label
     if len(layout.values) == 1:
         return found
-    levels = layout.header_labels(column)
+    levels = layout.levels[column]
     for depth, level in enumerate(levels, start=1):
         names_the_class = label and level and level in label
         names_a_statistic = statistic(level) or (fold(level) == "total" and depth == len(levels))
@@ -130,12 +105,12 @@ def _column_labels(layout: Layout, column: str) -> dict[str, Any]:
     return found
 
 
-def _weights(layout: Layout, labels: list[str]) -> dict[str, WeightClass | None]:
+def _weights(layout: Layout, labels: list[str]) -> dict[str, Bmi | None]:
     weights = {label: layout.classes.of(label, layout.class_column or "bmi") for label in labels}
-    obese = [label for label, own in weights.items() if own and own.bands == OBESE]
+    obese = [label for label, own in weights.items() if own is Bmi.OBESE]
     plain = [label for label in obese if not mentions(label, "labels.including")]
     if len(plain) < len(obese):  # beside "obese, including severely", a plain "obese" does not
-        weights |= dict.fromkeys(plain, WeightClass(OBESE - SEVERE))
+        weights |= dict.fromkeys(plain, Bmi.OBESE_1 | Bmi.OBESE_2)
     of_children = [label for label in labels if mentions(label, "labels.children")]
     if any(own for label, own in weights.items() if label not in of_children):
         weights |= {label: None for label in of_children if "adult" not in fold(label)}
@@ -156,23 +131,11 @@ def _read_labels(layout: Layout, table: pd.DataFrame) -> None:
             table.loc[rows, "label"] = None
 
 
-def _account_for_columns(layout: Layout) -> None:
-    grid = layout.grid
-    used = {layout.year_column, *layout.values, *layout.companions, *layout.label_columns}
-    if unused := [name for name in grid.cells if name not in used]:
-        grid.notes.append(f"columns of other numbers set aside: {listed(unused)}")
-    if labels := [name for name in layout.label_columns if name != layout.class_column]:
-        grid.notes.append(f"columns read as labels and remarks: {listed(labels)}")
-    if layout.year_column:
-        values = listed(map(quoted, layout.values), 12)
-        grid.notes.append(f"years from {quoted(layout.year_column)}, values from {values}")
-
-
-def tidy_records(layout: Layout) -> Records:
+def tidy_records(layout: Layout) -> pd.DataFrame:
+    """Return year, line, column, cell, statistic, label, weight, region, broken and the groups."""
     grid = layout.grid
     has_year = where_true(grid.cells[layout.year_column], year_of) if layout.year_column else None
     set_aside_notes(grid, layout.values, has_year)
-    _account_for_columns(layout)
     rows = _row_labels(layout)
 
     def cells_of(column: str, owner: str) -> pd.DataFrame:
@@ -190,5 +153,4 @@ def tidy_records(layout: Layout) -> Records:
         count = table.loc[unread, "line"].nunique()
         names = listed(map(quoted, table.loc[unread, "label"].unique()), 8)
         grid.notes.append(f"{count:,} rows set aside as no prevalence of a weight class: {names}")
-    spare = [name for name in layout.other_columns if grid.holds_numbers(name) and name not in layout.values]
-    return Records(table[~unread], grid, layout.year_column, spare)
+    return table[~unread]

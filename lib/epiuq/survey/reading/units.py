@@ -6,12 +6,14 @@ import numpy as np
 import pandas as pd
 
 from epiuq.checks import InputError, listed, quoted
-from epiuq.survey.reading.bands import EVERYONE, EXCESS, NORMAL, UNDERWEIGHT, recipes
+from epiuq.survey.reading.bands import Bmi, recipes
 from epiuq.survey.reading.labels import LIMITS
-from epiuq.survey.reading.records import GROUP, SIZES, Records
+from epiuq.survey.reading.layout import Layout
+from epiuq.survey.reading.records import GROUP, SIZES
 from epiuq.tables.cells import Cell, Percent, as_text, is_missing, parts
-from epiuq.tables.grid import bad_cell, notes_on
+from epiuq.tables.grid import notes_on
 from epiuq.tables.questions import Question
+from epiuq.tables.times import refuse_times
 from epiuq.tables.vocabulary import mentions
 
 UNITS = ("percent", "fraction", "count")
@@ -25,25 +27,22 @@ _WRONG_UNIT = 60  # a value this many times below its class's median is a fracti
 
 def _statistics_in(cell: Cell, kind: str) -> dict[str, Cell]:
     """Split a cell into its column's kind of statistic, and any limits that follow in brackets."""
-    text = as_text(cell)
-    split = parts(f"({text.strip('()[]')})" if kind == "interval" and text else cell)
-    found = {name: part for name in LIMITS if (part := getattr(split, name))}
     if kind == "error" and isinstance(cell, str):
-        return found | {"error": cell.strip("()")}
-    return found if kind == "interval" else {kind: split.value} | found
+        return {"error": cell.strip("()")}
+    found = parts(f"({as_text(cell).strip('()[]')})" if kind == "interval" else cell)
+    value = found.pop("value")
+    return found if kind == "interval" else {kind: value} | found
 
 
-def _numbers(source: Records, chosen: pd.DataFrame) -> pd.DataFrame:
+def _numbers(layout: Layout, chosen: pd.DataFrame) -> pd.DataFrame:
     """Read the cells, and return a row for each year and class, with a column for each statistic."""
-    grid = source.grid
-    if len(undated := chosen.loc[chosen["year"].isna(), "line"]):
-        line = undated.iloc[0]
-        raise bad_cell(line, grid.cells.at[line, source.year_column], str(source.year_column), "a year")
+    if layout.year_column and (undated := chosen["year"].isna()).any():
+        refuse_times(layout.grid.cells.loc[chosen["line"], layout.year_column], undated, remedy="")
     found: dict[tuple[object, object], dict[str, float]] = defaultdict(dict)
     for record in chosen.itertuples():
         for name, part in _statistics_in(record.cell, record.statistic).items():
             if not is_missing(part):
-                found[record.year, record.weight][name] = grid.number(part, record.column, record.line)
+                found[record.year, record.weight][name] = layout.grid.number(part, record.column, record.line)
     values = chosen[chosen["statistic"] == "value"].copy()
     # What belongs to no class, as a sample size may, stands for all of that year.
     rows = [found[year, None] | found[year, weight] for year, weight in zip(values["year"], values["weight"])]
@@ -55,11 +54,11 @@ def _numbers(source: Records, chosen: pd.DataFrame) -> pd.DataFrame:
 def _totals(values: pd.DataFrame) -> pd.Series:
     """Return what each value would be a count out of: a total, a sample size, or all classes together."""
     stated = values["total"].fillna(values["population"]).fillna(values["sample_size"])
-    classes = [weight.bands for weight in values["weight"].unique()]
-    has_underweight = any(bands >= UNDERWEIGHT for bands in classes)
-    if not (ways := recipes(EVERYONE if has_underweight else NORMAL | EXCESS, classes)):
+    classes = values["weight"].unique()
+    has_underweight = any(Bmi.UNDERWEIGHT in weight for weight in classes)
+    if not (ways := recipes(Bmi.EVERYONE if has_underweight else Bmi.NORMAL | Bmi.EXCESS_WEIGHT, *classes)):
         return stated
-    signs = values["weight"].map(lambda weight: ways[0].get(weight.bands, 0))
+    signs = values["weight"].map(lambda weight: ways[0].get(weight, 0))
     sums = (signs * values["value"]).groupby(values["year"]).transform("sum")
     is_complete = signs.abs().groupby(values["year"]).transform("sum") == len(ways[0])
     return stated.fillna(sums.where(is_complete))
@@ -68,9 +67,8 @@ def _totals(values: pd.DataFrame) -> pd.Series:
 def _could_be_counts(values: pd.DataFrame, totals: pd.Series) -> bool:
     numbers = values["value"]
     labels = set(values[["label", "column", *values.filter(like=GROUP)]].to_numpy().ravel())
-    if any(mentions(label, "statistics.percent") for label in labels):
-        return False
-    if totals.dropna().between(*_NEAR_ONE_HUNDRED).all():
+    is_called_percent = any(mentions(label, "statistics.percent") for label in labels)
+    if is_called_percent or totals.dropna().between(*_NEAR_ONE_HUNDRED).all():
         return False
     # Beside a population in millions, counts have decimals too.
     has_population = values[["total", "population"]].notna().any(axis=None)
@@ -108,18 +106,14 @@ def _check_range(values: pd.DataFrame, fractions: pd.DataFrame, is_unit_given: b
     ):
         if wrong.any():
             row = values[wrong].iloc[0]
-            cells = list(map(as_text, values.loc[wrong, "cell"]))
-            raise Question(
-                f"line {row['line']}: {row['value']:g} for {quoted(row['label'])} {cause}", missing=cells
-            )
-    if len(lines := values.loc[values["sample_size"] < 1, "line"]):
-        raise Question(
-            f"line {lines.iloc[0]}: a sample size must be at least 1", skip=lines.unique().tolist()
-        )
+            cause = f"line {row['line']}: {row['value']:g} for {quoted(row['label'])} {cause}"
+            raise Question(cause, missing=sorted(set(map(as_text, values.loc[wrong, "cell"]))))
+    if lines := values.loc[values["sample_size"] < 1, "line"].unique().tolist():
+        raise Question(f"line {lines[0]}: a sample size must be at least 1", skip=lines)
 
 
-def as_fractions(source: Records, chosen: pd.DataFrame, unit: str | None, notes: list[str]) -> pd.DataFrame:
-    values = _numbers(source, chosen)
+def as_fractions(layout: Layout, chosen: pd.DataFrame, unit: str | None, notes: list[str]) -> pd.DataFrame:
+    values = _numbers(layout, chosen)
     notes += notes_on(chosen["cell"])
     if values.empty:
         return values
@@ -130,11 +124,8 @@ def as_fractions(source: Records, chosen: pd.DataFrame, unit: str | None, notes:
         cause = f"its values look like counts, but {listed(years, 8)} have no total; see `sample_size`"
         if totals.notna().any():
             raise Question(cause, exclude=years)
-        raise (
-            Question(cause, sample_size=source.spare_columns[-1])
-            if source.spare_columns
-            else InputError(cause)
-        )
+        spare = [name for name in layout.numeric if name not in layout.values]
+        raise Question(cause, sample_size=spare[-1]) if spare else InputError(cause)
     notes.append(f"values read as {'counts out of a total' if read_as == 'count' else read_as}")
     divisor = {"percent": 100, "fraction": 1, "count": totals}[read_as]
     fractions = values.assign(**{name: values[name] / divisor for name in ("value", *LIMITS)})

@@ -107,10 +107,6 @@ def about_track_record(study: Study, trials: pd.DataFrame | None) -> list[str]:
 
 def cautions(study: Study, trials: pd.DataFrame | None, warnings: Iterable[str]) -> list[str]:
     """Gather every caution, each of them once. `warnings` are those of the forecasts."""
-    of_file = [message for name in study.shown for message in study.surveys[name].attrs["warnings"]]
-    if study.name is None:
-        # The reader's summary of the series' own warnings says which series each is about.
-        shared = [message for message in of_file if of_file.count(message) == len(study.shown)]
-        of_file = shared + [own for own in study.reading_warnings if not any(map(own.endswith, shared))]
+    of_file = study.shared_warnings + (study.reading_warnings if study.name is None else [])
     plain = map(in_plain_words, [*of_file, *warnings])
     return list(dict.fromkeys([*about_track_record(study, trials), *_about_outliers(study), *plain]))

@@ -129,19 +129,11 @@ class Report:
         if study.name is None:
             notes = [note for note in notes if not note.startswith("region: ")][:_MOST_NOTES]
         elif study.is_pooled:
-            notes += [
-                f"among the other series: {message}"
-                for message in study.reading_warnings
-                if not self._is_told(message)
-            ]
+            notes += [f"among the other series: {message}" for message in study.reading_warnings]
         return {
             "as_read": [part[(part != "").any(axis=1)].reset_index(names="") for part in parts],
             "notes": notes,
         }
-
-    def _is_told(self, message: str) -> bool:
-        own = self.study.surveys[self.study.shown[0]].attrs["warnings"]
-        return any(map(message.endswith, own))
 
 
 def _in_parts(count: int, most: int) -> list[np.ndarray]:

@@ -12,7 +12,8 @@ import pandas as pd
 from epiuq.checks import InputError, collect_warnings
 from epiuq.survey.backtest import POOLED, backtest
 from epiuq.survey.forecast import MAX_HORIZON, PrevalenceForecast, forecast_panel, forecast_prevalence
-from epiuq.survey.reading.download import Download, Files, Request
+from epiuq.survey.reading.choice import Request
+from epiuq.survey.reading.download import Download, Files, summary
 from epiuq.survey.report.text import as_cell
 from epiuq.survey.waves import MIN_WAVES, as_survey, classes_of, complete_waves
 from epiuq.tables.questions import with_advice
@@ -40,10 +41,10 @@ def leading_class(survey: pd.DataFrame) -> str:
 
 def _neighbours(download: Download, options: Mapping[str, Any]) -> dict[str, pd.DataFrame]:
     """Read all regions; failing those, all groups of the one column that `where` picks from."""
-    found = download.every_series(**{**options, "region": None})
-    columns = list(options.get("where") or {})
-    if len(found) == len(columns) == 1:
-        return download.every_series(by=columns[0], **{**options, "region": None, "where": None})
+    options = {name: value for name, value in options.items() if name != "region"}
+    found = download.every_series(**options)
+    if len(found) == len(columns := list(options.pop("where", {}))) == 1:
+        return download.every_series(by=columns[0], **options)
     return found
 
 
@@ -83,12 +84,25 @@ class Study:
         self.method = POOLED if self.is_pooled else "epiuq"
         self.shown = [self.name] if self.name is not None else list(self.surveys)
         self.last = max(self.surveys[name][self.leading].last_valid_index() for name in self.shown)
+        self._sort_warnings()
+
+    def _sort_warnings(self) -> None:
+        """Find the warnings that all the series shown have in common, and summarise the rest by series."""
+        of_series = {name: survey.attrs["warnings"] for name, survey in self.surveys.items()}
+        first, *others = (of_series[name] for name in self.shown)
+        self.shared_warnings = [message for message in first if all(message in own for own in others)]
+        further = {
+            name: next((message for message in own if message not in self.shared_warnings), None)
+            for name, own in of_series.items()
+        }
+        if warned := {name: message for name, message in further.items() if message}:
+            self.reading_warnings.append(summary(warned, "have warnings"))
 
     def _read(self, download: Download, pool: bool, **options: Any) -> tuple[Any, dict[str, pd.DataFrame]]:
         """Return the chosen series, or None if several regions are left, and the other series."""
-        contents = download.contents(Request(**options))
-        self.prose = contents.said.prose
-        is_chosen = "region" in options or contents.records["region"].nunique() <= 1
+        download.load(Request(**options))
+        self.prose = download.said.prose
+        is_chosen = "region" in options or download.records["region"].nunique() <= 1
         focus = download.one_series(**options) if is_chosen else None
         others = {}
         with collect_warnings() as self.reading_warnings:
