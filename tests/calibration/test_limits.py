@@ -4,8 +4,11 @@ import epiuq as eq
 import numpy as np
 import pandas as pd
 import pytest
+import sympy as sp
 from epiuq.calibration.curve import Curve
+from epiuq.engine import formula
 from epiuq.errors import Normal
+from epiuq.model.derivatives import jacobian_product
 from scipy import optimize, stats
 from scipy.integrate import solve_ivp
 
@@ -102,3 +105,19 @@ def test_a_noisy_count_is_forecast_from_a_start_with_an_infinite_derivative():
     post = eq.posterior(model, data, {"r": stats.norm(10, 1)}, eq.errors.Normal(1), seed=1)
     expected = eq.solve(model, [7])["seen"].item()
     assert post.predict([7], seed=1).mean["seen"].item() == pytest.approx(expected, rel=0.01)
+
+
+X, Y = sp.symbols("x y")
+
+
+@pytest.mark.parametrize(
+    "function", [sp.sqrt(X - Y), sp.sqrt((X - Y) ** 2 + 1) * X, X / (1 + sp.exp(Y)), X * Y**2]
+)
+@pytest.mark.parametrize("point", [(2.0, 0.5), (1.0, 1.0)])
+def test_the_jacobian_product_is_the_slope_along_a_column(function, point):
+    """Along (1, 1) the root of x − y is constant, even where its two derivatives are infinite."""
+    (product,) = jacobian_product((function,), (X, Y), sp.Matrix(sp.symbols("u v")))
+    found = formula((product,), (X, Y), sp.symbols("u v"))(0, point, (1.0, 1.0)).item()
+    along = sp.lambdify((X, Y), function)
+    difference = along(*np.add(point, 2.0**-20)) - along(*np.subtract(point, 2.0**-20))
+    assert found == pytest.approx(difference * 2.0**19, abs=1e-8)

@@ -11,6 +11,8 @@ from scipy import linalg, stats
 
 RULES = ["last value", "linear trend"]
 
+NORMALS = np.random.default_rng(2).normal(size=(1, covariances.unknown_count(True)))
+
 
 @pytest.fixture
 def ragged():
@@ -19,9 +21,7 @@ def ragged():
     second.loc[2003, "overweight"] = np.nan
     second.attrs["breaks"] = [2004]
     waves = as_panel([as_survey(one, least=1) for one in (first[::2], second[1:], third[-1:])])
-    scales = covariances.hyperparameters_at(
-        np.random.default_rng(2).normal(size=(1, covariances.unknown_count(True)))
-    )
+    scales = covariances.hyperparameters_at(NORMALS)
     times = waves.years - waves.years[-1]
     indices = np.concatenate([one.indices for one in waves.series])
     own = [
@@ -41,7 +41,7 @@ def ragged():
 
 def test_the_likelihood_is_that_of_one_large_normal(ragged):
     waves, scales, indices, _, covariance, residuals = ragged
-    found = marginal.by_shared_break(scales, waves)[0] - len(indices) / 2 * np.log(2 * np.pi)
+    found = marginal.by_shared_break(NORMALS, waves)[0] - len(indices) / 2 * np.log(2 * np.pi)
     assert found[0] == pytest.approx(stats.multivariate_normal(cov=covariance).logpdf(residuals))
     broken = (
         covariance

@@ -1,7 +1,6 @@
 """The posterior of a jump process, whose forecasts go on from the particle filter."""
 
 import functools
-from collections.abc import Collection
 
 import numpy as np
 import pandas as pd
@@ -88,7 +87,7 @@ class JumpPosterior(Posterior):
     def _paths(
         self,
         model: Model,
-        estimated: Collection[str],
+        sampled: SampledModel,
         points: pd.DataFrame,
         times: Array,
         dt: float | None,
@@ -99,8 +98,7 @@ class JumpPosterior(Posterior):
             raise InputError(
                 "with jumps, model must have the same states and counts as the one that was fitted"
             )
-        variant = jump_simulator(jump_process(model, estimated), dt or self._filter.simulator.dt)
-        sampled = SampledModel.of(model, points[list(estimated)])
+        variant = jump_simulator(jump_process(model, sampled.varying), dt or self._filter.simulator.dt)
         variant.check(sampled.inputs, times[-1], len(points))
         fitted = SampledModel.of(self.model, points)
         until = agree_until(fitted, sampled, self.data.index[-1] or 1.0, with_counts=True)

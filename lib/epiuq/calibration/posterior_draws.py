@@ -220,7 +220,7 @@ class Posterior(Calibrated):
         rng = np.random.default_rng(as_entropy(seed))
         points = self._draws_for(samples)
         sampled = SampledModel.of(model, points[estimated])
-        values, dt = self._paths(model, estimated, points, times, dt, rng)
+        values, dt = self._paths(model, sampled, points, times, dt, rng)
         if not self.converged:
             warn("this prediction rests on chains that have not converged")
         errors = self.errors if observation_error else {}
@@ -240,13 +240,12 @@ class Posterior(Calibrated):
     def _paths(
         self,
         model: Model,
-        estimated: Collection[str],
+        sampled: SampledModel,
         points: pd.DataFrame,
         times: Array,
         dt: float | None,
         rng: np.random.Generator,
     ) -> tuple[Array, float | None]:
-        sampled = SampledModel.of(model, points[list(estimated)])
         return conditioned_paths(self.model, model, sampled, self._likelihood, points, times, dt, rng)
 
     def _pointwise_groups(self) -> dict[str, xr.Dataset]:

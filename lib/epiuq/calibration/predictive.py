@@ -36,16 +36,18 @@ _BATCH = 4 * WIDE_LANES
 
 @dataclass(frozen=True)
 class SampledModel:
-    """A system, and inputs shaped (input, sample)."""
+    """A system, and inputs shaped (input, sample). `varying` names those that differ between samples."""
 
     system: System
     inputs: Array
+    varying: tuple[str, ...]
 
     @classmethod
     def of(cls, model: Model, points: pd.DataFrame) -> Self:
         """Make a sample of each row of `points`."""
         inputs = model.input_values({str(name): column.to_numpy() for name, column in points.items()})
-        return cls(model.system(list(points)), np.broadcast_to(inputs, (len(inputs), len(points))))
+        varying = tuple(points)
+        return cls(model.system(varying), np.broadcast_to(inputs, (len(inputs), len(points))), varying)
 
     def coefficients(self, times: Array, states: Array, with_counts: bool) -> Array:
         """Evaluate the first sample's drift and noise covariance at states[state], shaped (term, time)."""

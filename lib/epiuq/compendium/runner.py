@@ -80,17 +80,17 @@ def execute(notebook: Path, parameters: Mapping[str, Any], folder: Path) -> Any:
             self.watcher.cancel()
             await super().cleanup_resources(restart)
 
-    cells = nbformat.read(notebook, as_version=4).cells
+    document = nbformat.read(notebook, as_version=4)
     report = progress_reporter()
 
     def starting(cell: Any, cell_index: int) -> None:
         stop_if_cancelled()
-        report(cell_index / len(cells))
+        report(cell_index / len(document.cells))
 
     try:
         # papermill takes braces in a path for a template, so it gets the notebook itself.
         executed = papermill.execute_notebook(
-            nbformat.read(notebook, as_version=4),
+            document,
             None,
             dict(parameters),
             kernel_name="python3",
@@ -111,9 +111,8 @@ def execute(notebook: Path, parameters: Mapping[str, Any], folder: Path) -> Any:
         raise NotebookFailed(f"{where}: {error.ename}: {error.evalue}") from None
     executed.metadata.pop("papermill", None)
     for cell in executed.cells:
-        kept = {
-            key: cell.metadata[key] for key in ("tags", "jupyter") if cell.metadata.get(key)
-        }  # they fold cells
+        # Only the tags, and what folds a cell, are kept.
+        kept = {key: cell.metadata[key] for key in ("tags", "jupyter") if cell.metadata.get(key)}
         cell.metadata = nbformat.from_dict(kept)
     return executed
 

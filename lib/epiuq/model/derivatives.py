@@ -131,10 +131,28 @@ def stable_jacobian(expressions: Expressions, symbols: Symbols) -> sp.Matrix:
     return sp.Matrix(sp.SparseMatrix(len(expressions), len(symbols), sparse_jacobian(expressions, symbols)))
 
 
+def _has_vanishing_root(expression: sp.Expr) -> bool:
+    """Tell whether an expression has a root of something that may be zero, unlike that of u² + 1."""
+    powers = expression.atoms(sp.Pow)
+    squares = {power: sp.Dummy(nonnegative=True) for power in powers if power.exp.is_even}
+    return any(not power.exp.is_Integer and not power.base.xreplace(squares).is_positive for power in powers)
+
+
 def jacobian_product(expressions: Expressions, symbols: Symbols, matrix: sp.Matrix) -> sp.Matrix:
-    """Return J × matrix, where an infinite entry of the Jacobian J counts for nothing against a zero."""
-    directions = [dict(zip(symbols, matrix.col(column))) for column in range(matrix.cols)]
-    return sp.Matrix([[tangent(sp.S(expression), own) for own in directions] for expression in expressions])
+    """Return J × matrix, where an infinite entry of the Jacobian J counts for nothing against a zero.
+
+    Entries are infinite where a root vanishes. Two of them may have to cancel, as for √(x − y) along (1, 1),
+    so such a J is never formed: the expressions are differentiated along each column, which costs more.
+    """
+    jacobian = sparse_jacobian(expressions, symbols)
+    if any(map(_has_vanishing_root, jacobian.values())):
+        directions = [dict(zip(symbols, matrix.col(column))) for column in range(matrix.cols)]
+        return sp.Matrix([[tangent(sp.S(one), own) for own in directions] for one in expressions])
+    product = sp.zeros(len(expressions), matrix.cols)
+    for (row, inner), entry in jacobian.items():
+        for column in range(matrix.cols):
+            product[row, column] += absorbing_product(entry, matrix[inner, column])
+    return product
 
 
 def _sensitivity(symbol: sp.Symbol) -> sp.Symbol:

@@ -57,6 +57,7 @@ class PrevalenceForecast(SampledForecast):
     def __init__(self, method: str, survey: pd.DataFrame, years: Array, paths: Paths, seed: int) -> None:
         self.survey = survey
         self._seed = seed
+        self._baseline: dict[float, Any] = {}
         classes = tuple(classes_of(survey))
         observed = slice(-len(classes), None)  # a single class stands in the place of obesity
         tally = Tally(np.zeros(len(classes))).add(paths.prevalences[:, observed])
@@ -96,7 +97,7 @@ class PrevalenceForecast(SampledForecast):
         TrustWarning
             If its size rests on the priors, as it nearly always does.
         """
-        from epiuq.survey.scenario import differences, prior_width_left
+        from epiuq.survey.scenario import Baseline, prior_width_left
 
         check_choice(rate, _BALANCED_BY, "rate")
         if not -100 <= as_number(percent, "percent") <= 200:
@@ -104,15 +105,12 @@ class PrevalenceForecast(SampledForecast):
         first, last = self.survey.index[[0, -1]]
         if as_number(start, "start") < last:
             raise InputError(f"a scenario cannot start in {start:g}, before the last survey in {last:g}")
-        gaps = differences(
-            self.posterior,
-            times=self.times - first,
-            rate=rate,
-            factor=1 + percent / 100,
-            start=start - first,
-            samples=min(self.samples, _SCENARIO_PATHS),
-            seed=self._seed,
-        )
+        if start not in self._baseline:  # only the latest is kept, since it is large
+            samples = min(self.samples, _SCENARIO_PATHS)
+            self._baseline = {
+                start: Baseline(self.posterior, self.times - first, start - first, samples, self._seed)
+            }
+        gaps = self._baseline[start].differences(rate, 1 + percent / 100)
         if (kept := prior_width_left(self.posterior, _BALANCED_BY[rate])) > 0.5:
             warn(
                 f"the data cannot identify {rate}: they show net change, not the flows each way, and leave "

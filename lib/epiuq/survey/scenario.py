@@ -48,17 +48,22 @@ def _difference_paths(paths: xr.Dataset, model: Model, factors: Array) -> Array:
     return np.array(found)
 
 
-def differences(
-    calibrated: Posterior, times: Array, rate: str, factor: float, start: float, samples: int, seed: int
-) -> Array:
-    """Return the true prevalences under the change minus those without it, shaped (time, series, sample)."""
-    grid = np.union1d(np.arange(start, times[-1], 2 * STEP), [start, *times[times > start]])
-    model = _with_rates_reported(calibrated.model)
-    baseline = calibrated.predict(
-        grid, observation_error=False, samples=samples, seed=seed, model=model, dt=STEP
-    )
-    factors = np.array([factor if name == rate else 1.0 for name in RATES])
-    return _difference_paths(baseline.paths, model, factors)[np.searchsorted(grid, times)]
+class Baseline:
+    """Paths with no change, from the year `start` on. They serve every scenario that begins then."""
+
+    def __init__(self, calibrated: Posterior, times: Array, start: float, samples: int, seed: int) -> None:
+        grid = np.union1d(np.arange(start, times[-1], 2 * STEP), [start, *times[times > start]])
+        self.asked = np.searchsorted(grid, times)
+        self.model = _with_rates_reported(calibrated.model)
+        forecast = calibrated.predict(
+            grid, observation_error=False, samples=samples, seed=seed, model=self.model, dt=STEP
+        )
+        self.paths = forecast.paths[["w", "q", *(f"{rate}_now" for rate in RATES)]]
+
+    def differences(self, rate: str, factor: float) -> Array:
+        """Return the true prevalences under a change minus those without it, shaped (time, series, sample)."""
+        factors = np.array([factor if name == rate else 1.0 for name in RATES])
+        return _difference_paths(self.paths, self.model, factors)[self.asked]
 
 
 def prior_width_left(calibrated: Posterior, name: str) -> float:

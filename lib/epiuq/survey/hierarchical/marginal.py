@@ -113,7 +113,9 @@ def break_posterior(
     return np.column_stack([known.log_likelihood, broken.log_likelihood + np.log(odds)])
 
 
-def by_shared_break(hyperparameters: Hyperparameters, panel: Panel) -> Array:
+def by_shared_break(normals: Array, panel: Panel) -> Array:
+    """Return `break_posterior` for the whole panel, at each row of standardised hyperparameters."""
+    hyperparameters = covariances.hyperparameters_at(normals)
     known = marginalised(
         panel_information(hyperparameters, panel), shared_prior(hyperparameters, panel.years)
     )
@@ -122,4 +124,4 @@ def by_shared_break(hyperparameters: Hyperparameters, panel: Panel) -> Array:
 
 def log_likelihood(normals: Array, panel: Panel) -> Array:
     """Return the log marginal likelihood, up to a constant, at each row of standardised hyperparameters."""
-    return special.logsumexp(by_shared_break(covariances.hyperparameters_at(normals), panel), axis=1)
+    return special.logsumexp(by_shared_break(normals, panel), axis=1)

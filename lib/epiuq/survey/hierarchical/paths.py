@@ -6,6 +6,7 @@ of the path given the data y (Wilson et al., 2021).
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,7 +17,7 @@ from epiuq.parallel import run_tasks, stop_if_cancelled
 from epiuq.survey.hierarchical import covariances, marginal
 from epiuq.survey.hierarchical.covariances import Hyperparameters
 from epiuq.survey.hierarchical.heterogeneity import with_series_effects
-from epiuq.survey.hierarchical.importance import LogLikelihood, Weighted, importance_sample, laplace, mode
+from epiuq.survey.hierarchical.importance import Weighted, importance_sample, laplace, mode
 from epiuq.survey.waves import Panel, Waves, places_in, prevalences_of, variance_per_respondent
 
 _HYPERPARAMETER_DRAWS = 100
@@ -29,17 +30,20 @@ class Paths(NamedTuple):
     effective: float  # draws of the unknowns
 
 
-def _sample_hyperparameters(panel: Panel, rng: np.random.Generator, executor: Any) -> tuple[Panel, Weighted]:
+def _in_batches(function: Callable[..., Array], panel: Panel, executor: Any) -> Callable[[Array], Array]:
+    """Return `function(normals, panel)` as a function of the rows of `normals`, which it takes in batches."""
     batch = int(np.clip(_NUMBERS_AT_ONCE / (2 * len(panel.years)) ** 2, 1, 64))
 
-    def likelihood_of(panel: Panel) -> LogLikelihood:
-        def in_batches(normals: Array) -> Array:
-            batches = np.array_split(normals, math.ceil(len(normals) / batch))
-            of_batch = functools.partial(marginal.log_likelihood, panel=panel)
-            return np.concatenate(list(run_tasks(of_batch, batches, executor, "trends")))
+    def of_all(normals: Array) -> Array:
+        batches = np.array_split(normals, math.ceil(len(normals) / batch))
+        of_batch = functools.partial(function, panel=panel)
+        return np.concatenate(list(run_tasks(of_batch, batches, executor, "trends")))
 
-        return in_batches
+    return of_all
 
+
+def _sample_hyperparameters(panel: Panel, rng: np.random.Generator, executor: Any) -> tuple[Panel, Weighted]:
+    likelihood_of = functools.partial(_in_batches, marginal.log_likelihood, executor=executor)
     count = covariances.unknown_count(panel.is_pooled)
     if not panel.is_pooled:
         return panel, importance_sample(likelihood_of(panel), count, 2 * _HYPERPARAMETER_DRAWS, rng)
@@ -109,14 +113,13 @@ class _Draw:
             gain=covariance[np.ix_(self.asked, indices)] @ precision,
         )
 
-    def shared_break(self) -> Array:
+    def shared_break(self, log_probabilities: Array) -> Array:
         """Draw the year of a break that is common to all series, or none, by its posterior probability."""
-        (log_probabilities,) = marginal.by_shared_break(self.hyperparameters, self.panel)
         place = self.rng.choice(len(log_probabilities), p=special.softmax(log_probabilities))
         return self.panel.years[[place] if place else []]
 
-    def true_odds(self, shared_break: Array) -> list[Array]:
-        """Draw each series' true log odds, shaped (year, class, path)."""
+    def true_odds(self, shared_break: Array) -> Array:
+        """Draw each series' true log odds, shaped (series, year, class, path)."""
         hyperparameters = self.hyperparameters
         times = self.times
         of_break = covariances.break_covariance(hyperparameters, self.grid, shared_break)
@@ -138,7 +141,7 @@ class _Draw:
         found = [
             corrected + one.departure + one.gain @ (one.residuals - explained[one.indices]) for one in series
         ]
-        return [odds.reshape(-1, 2, self.count) for odds in found]
+        return np.reshape(found, (len(series), -1, 2, self.count))
 
     def correlated_shifts(self, sd: Array | float) -> Array:
         """Draw shifts that are independent between years and paths, and correlated between the classes."""
@@ -153,12 +156,17 @@ class _Draw:
             covariances.BREAK_SD * np.sqrt(breaks)
         ).cumsum(axis=0)
 
-    def own_errors(self, waves: Waves, odds: Array) -> Array:
-        """Draw the sampling errors of a survey that is as large as the latest ones."""
-        inverse_size = np.median(waves.inverse_size[-6:], keepdims=True)
-        per_respondent = covariances.error_per_respondent(self.hyperparameters, inverse_size)
-        variance = waves.noise * per_respondent * variance_per_respondent(odds)
+    def own_errors(self, odds: Array, inverse_sizes: Array) -> Array:
+        """Draw the sampling errors of each series' surveys, given the inverse of their size."""
+        noise = np.array([waves.noise for waves in self.panel.series])
+        (per_respondent,) = covariances.error_per_respondent(self.hyperparameters, inverse_sizes)
+        variance = _by_series(variance_per_respondent, odds) * (noise * per_respondent)[:, None, None, None]
         return np.sqrt(variance) * self.rng.standard_normal(odds.shape)
+
+
+def _by_series(function: Callable[[Array], Array], odds: Array) -> Array:
+    """Apply a function of odds[year, class, path] to all the series at once."""
+    return function(odds.reshape(-1, *odds.shape[2:])).reshape(odds.shape)
 
 
 def _standard_error(prevalences: Array, groups: list[Array], effective: float) -> Array:
@@ -176,14 +184,16 @@ def sample_paths(
     panel, sampled = _sample_hyperparameters(panel, rng, executor)
     groups = np.array_split(rng.permutation(samples), min(_HYPERPARAMETER_DRAWS, samples))
     prevalences = np.empty((len(panel.series), len(years), 2, samples))
-    for normals, group, own_rng in zip(sampled.resampled(len(groups), rng), groups, rng.spawn(len(groups))):
+    draws = sampled.resampled(len(groups), rng)
+    by_break = _in_batches(marginal.by_shared_break, panel, executor)(draws)
+    # A future survey is taken to be as large as the latest ones.
+    inverse_sizes = np.array([np.median(waves.inverse_size[-6:]) for waves in panel.series])
+    for normals, log_probabilities, group, own_rng in zip(draws, by_break, groups, rng.spawn(len(groups))):
         stop_if_cancelled()
-        hyperparameters = covariances.hyperparameters_at(normals[None])
-        draw = _Draw(hyperparameters, panel, years, len(group), own_rng)
-        found = draw.true_odds(draw.shared_break())
+        draw = _Draw(covariances.hyperparameters_at(normals[None]), panel, years, len(group), own_rng)
+        odds = draw.true_odds(draw.shared_break(log_probabilities))
         if observation_error:
-            shared = draw.shared_errors()
-            found = [odds + shared + draw.own_errors(waves, odds) for waves, odds in zip(panel.series, found)]
-        prevalences[..., group] = [prevalences_of(odds) for odds in found]
+            odds = odds + draw.shared_errors() + draw.own_errors(odds, inverse_sizes)
+        prevalences[..., group] = _by_series(prevalences_of, odds)
     error = _standard_error(prevalences, groups, sampled.effective)
     return Paths(prevalences, standard_error=error, effective=min(sampled.effective, len(groups)))

@@ -70,7 +70,7 @@ class Choice:
         self.groups: dict[str, str] = {}
 
     def values(self, column: str) -> list[str]:
-        return list(self.records[column].dropna().unique())
+        return [label for label in self.records[column].unique() if isinstance(label, str)]
 
     def keep(self, column: str, wanted: list[str], reason: str = "asked for") -> None:
         kept = self.records[column].isin(wanted) | self.records[column].isna()
@@ -145,11 +145,11 @@ class Choice:
 
     def _divides(self, column: str) -> bool:
         """Tell whether the records that are left form several series by this column."""
-        if len(self.values(column)) < 2:
-            return False
+        is_varied = len(self.values(column)) > 1
+        if not is_varied or self._is_stratum(column):
+            return is_varied
         repeated = self._repeated()
-        slots = len(repeated.drop_duplicates(_SLOT))
-        return self._is_stratum(column) or len(repeated.drop_duplicates([*_SLOT, column])) > slots
+        return len(repeated.drop_duplicates([*_SLOT, column])) > len(repeated.drop_duplicates(_SLOT))
 
     def _default(self, column: str) -> str | None:
         """Return the label to take unasked: the one total, percentage or range of all ages, or else the blank."""

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from epiuq.results.labels import tails
 from epiuq.survey.backtest import scores
 from epiuq.survey.forecast import PrevalenceForecast
 from epiuq.survey.report.cautions import CLASS_NAMES, RULE_NAMES, about_track_record
@@ -66,10 +67,12 @@ def at_the_end(forecasts: Mapping[str, PrevalenceForecast]) -> pd.DataFrame:
     rows = {}
     for name, forecast in forecasts.items():
         leading = leading_class(forecast.survey)
-        end = forecast.to_dataframe().query("variable == @leading").iloc[-1]
+        paths = forecast.paths[leading].isel(time=-1).values
+        lower, upper = np.quantile(paths, tails(0.95))
+        end = {"time": forecast.times[-1], "mean": paths.mean(), "lower": lower, "upper": upper}
         surveyed = forecast.survey[leading]
         latest = {"waves": len(surveyed), "last": surveyed.index[-1], "latest": surveyed.iloc[-1]}
-        rows[name] = latest | end[["time", "mean", "lower", "upper"]].to_dict()
+        rows[name] = latest | end
     return pd.DataFrame.from_dict(rows, orient="index")
 
 
