@@ -19,6 +19,7 @@ from epiuq.engine import Guards, Solver, copy, jit, jitable
 FROZEN = -1.0  # as a memory: the proposal does not change
 SCALE_ONLY = 0.0  # as a memory: its covariance does not
 _REFACTOR = 8  # steps between Cholesky factorisations
+_DEGREES_OF_FREEDOM = 5  # of an independence proposal, whose tails must be heavier than the posterior's
 TUNING = np.dtype(
     [
         ("log_scale", float),
@@ -111,9 +112,18 @@ class Steps(NamedTuple):
 
 @jit
 def decide(
-    chain: Chain, steps: Steps, n: int, log_prior_density: float, log_likelihood: float, kept: Trace
+    chain: Chain,
+    steps: Steps,
+    n: int,
+    log_prior_density: float,
+    log_likelihood: float,
+    log_hastings: float,
+    kept: Trace,
 ) -> None:
-    """Accept or reject the n-th proposal, adapt, and keep evenly spaced draws. Step −1 is the start."""
+    """Accept or reject the n-th proposal, adapt, and keep evenly spaced draws. Step −1 is the start.
+
+    `log_hastings` is the log of the Hastings ratio of the proposal's densities, which is 0 for a random walk.
+    """
     tuning = chain.tuning[0]
     tuning.failed += math.isnan(log_likelihood)
     density = log_prior_density + log_likelihood
@@ -121,14 +131,15 @@ def decide(
         tuning.log_likelihood = log_likelihood
         tuning.log_density = density if density > -math.inf else -math.inf
         return
-    acceptance_probability = math.exp(min(density - tuning.log_density, 0.0)) if density > -math.inf else 0.0
+    log_ratio = density - tuning.log_density + log_hastings
+    acceptance_probability = math.exp(min(log_ratio, 0.0)) if density > -math.inf else 0.0
     if steps.uniforms[n] < acceptance_probability:
         tuning.log_likelihood = log_likelihood
         tuning.log_density = density
         tuning.accepted += 1
         copy(chain.proposal, chain.position)
-    if steps.memory != FROZEN:
-        _adapt(chain, acceptance_probability, steps.memory)
+    if steps.memory != FROZEN:  # only a step of the random walk tells of its scale
+        _adapt(chain, tuning.target_acceptance if log_hastings else acceptance_probability, steps.memory)
     if steps.memory > SCALE_ONLY and (n + 1) % _REFACTOR == 0:
         _cholesky(chain.covariance, chain.factor)
     thin = steps.uniforms.size // len(kept.points)
@@ -155,18 +166,42 @@ def run_chain(
         log_likelihood = -math.inf
         if log_prior_density > -math.inf:
             log_likelihood = evaluate(problem, solver, guards, chain.transform.point, steps.rows)
-        decide(chain, steps, n, log_prior_density, log_likelihood, kept)
+        decide(chain, steps, n, log_prior_density, log_likelihood, 0.0, kept)
+
+
+def _independence_step(chain: Chain, rng: np.random.Generator) -> tuple[Array, float]:
+    """Draw from Student's t about the chain's mean, wherever the chain is (Tierney, 1994).
+
+    Return the u with which `propose` steps to that draw, and the log of the Hastings ratio.
+    """
+    degrees = _DEGREES_OF_FREEDOM
+    present = np.linalg.solve(chain.factor, chain.position - chain.mean)
+    drawn = rng.standard_normal(present.size) / math.sqrt(rng.chisquare(degrees) / degrees)
+    ratio = (degrees + drawn @ drawn) / (degrees + present @ present)
+    normals = (drawn - present) / math.exp(chain.tuning["log_scale"][0])
+    return normals, (degrees + present.size) / 2 * math.log(ratio)
 
 
 def run_pseudo_marginal_chain(
-    estimate: Callable[[Array], float], prior: PriorTable, chain: Chain, steps: Steps, kept: Trace
+    estimate: Callable[[Array, np.random.Generator], float],
+    rng: np.random.Generator,
+    prior: PriorTable,
+    chain: Chain,
+    steps: Steps,
+    kept: Trace,
 ) -> None:
     """Take the steps with an unbiased estimate of the likelihood (Andrieu and Roberts, 2009).
 
     The chain is exact only if the estimate at its position is kept until it moves, and never made afresh.
+    An estimate is costly, so once the posterior has been found, every other proposal is an independence
+    proposal. That can cross the posterior in one step, where a random walk needs dozens.
     """
     has_estimate = np.isfinite(chain.tuning["log_density"][0])
+    is_found = steps.memory in (math.inf, FROZEN)
     for n in range(0 if has_estimate else -1, steps.uniforms.size):
-        log_prior_density = propose(chain, prior, steps.normals[n], n < 0)
-        log_likelihood = estimate(chain.transform.point) if log_prior_density > -math.inf else -math.inf
-        decide(chain, steps, n, log_prior_density, log_likelihood, kept)
+        is_independent = is_found and n % 2 == 0
+        normals, log_hastings = _independence_step(chain, rng) if is_independent else (steps.normals[n], 0.0)
+        log_prior_density = propose(chain, prior, normals, n < 0)
+        is_possible = log_prior_density > -math.inf
+        log_likelihood = estimate(chain.transform.point, rng) if is_possible else -math.inf
+        decide(chain, steps, n, log_prior_density, log_likelihood, log_hastings, kept)

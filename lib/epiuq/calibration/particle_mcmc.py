@@ -1,9 +1,9 @@
 """Particle-marginal Metropolis-Hastings (Andrieu, Doucet and Holenstein, 2010).
 
-It is the adaptive random walk with a particle filter's estimate in place of the likelihood. Because that
-estimate is unbiased, the chains have the exact posterior as their target for any number of particles. The
-number only sets the efficiency, which is best where the log of the estimate has a standard deviation of
-about 1.2 (Doucet et al., 2015).
+It is the adaptive random walk, mixed with independence proposals, with a particle filter's estimate in place
+of the likelihood. Because that estimate is unbiased, the chains have the exact posterior as their target for
+any number of particles. The number only sets the efficiency, which is best where the log of the estimate has
+a standard deviation of about 1.2 (Doucet et al., 2015).
 """
 
 import contextlib
@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from epiuq.calibration.metropolis import Chain
 from epiuq.calibration.particle_filter import ParticleFilter
 from epiuq.calibration.random_walk import RandomWalk, Stage, new_chain
 from epiuq.calibration.target import Target
@@ -70,10 +71,17 @@ class ParticleWalk(RandomWalk):
             for x in starts
         ]
         self.estimate = self.filter.estimate
-        stage = Stage(draws=100, thin=2 * self.size, memory=50.0 * self.size, rows=self.rows)
+        stage = Stage(draws=100, thin=self.size, memory=50.0 * self.size, rows=self.rows)
         _, trace = self._round(explorers, [[stage]] * len(starts), "finding the posterior")
         best = np.argsort(-trace.log_density[:, 50:].mean(axis=1), kind="stable")[:chains]
         return trace.points[np.resize(best, chains)]
+
+    def _with_proposal(self, points: Array, weight: float, diagonal: bool = False) -> list[Chain]:
+        """Centre each chain's independence proposal on the mean of all the chains."""
+        chains = super()._with_proposal(points, weight, diagonal)
+        for chain in chains:
+            chain.mean[:] = chain.transform.unconstrain(points[:, points.shape[1] // 4 :]).mean(axis=(0, 1))
+        return chains
 
     def _variance_at(self, points: Array) -> float:
         """Estimate the variance of the log likelihood's estimate, pooled over some points of the posterior."""

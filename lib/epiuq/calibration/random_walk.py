@@ -88,7 +88,7 @@ class _Walk:
                 lambda workspace: self._run_with(partial(run_chain, *workspace))
             )
         rng = np.random.default_rng([1, *self.seed])
-        return self._run_with(partial(run_pseudo_marginal_chain, partial(self.estimate, rng=rng)))
+        return self._run_with(partial(run_pseudo_marginal_chain, self.estimate, rng))
 
     def _run_with(self, take_steps: Callable[..., None]) -> tuple[Chain, Trace]:
         chain = copy.deepcopy(self.chain)
