@@ -73,6 +73,14 @@ def test_survey_error_widens_the_forecast(steady):
 
 
 @pytest.mark.slow
+def test_the_short_chains_of_a_scenario_agree_with_the_usual_ones(steady):
+    short = steady.posterior
+    usual = eq.posterior(short.model, short.data, short.priors, short.errors, seed=2, initial_sd=INITIAL_SD)
+    error = np.hypot(short.summary()["mcse"], usual.summary()["mcse"])
+    assert short.converged and (abs(short.estimates - usual.estimates) < 4 * error).all()
+
+
+@pytest.mark.slow
 def test_a_scenario_is_the_change_in_the_papers_equations(steady):
     with pytest.warns(eq.TrustWarning, match="cannot identify epsilon"):
         change = steady.scenario("epsilon", 10, 2022)

@@ -59,6 +59,17 @@ def _check_underflow(post: Posterior, likelihood: Likelihood, best: Array) -> No
         warn("at the best draw a state falls below 1e-250 and comes back, which the likelihood cannot follow")
 
 
+def checked_posterior(
+    observed: ObservedModel, priors: dict[str, Distribution], likelihood: Likelihood, run: Run
+) -> Posterior:
+    """Make the result from finished chains, and warn if the best draw fits the data badly."""
+    post = Posterior(observed.model, observed.data, priors, observed.errors, likelihood, run, observed.added)
+    best = run.points.reshape(-1, len(priors))[run.log_likelihood.argmax()]
+    observed.check_residuals(likelihood.pointwise(best[None]))
+    _check_underflow(post, likelihood, best)
+    return post
+
+
 def _sample(
     target: Target, sampler: str, chains: int, draws: int, thin: int | None, entropy: int, executor: Any
 ) -> Run:
@@ -185,8 +196,4 @@ def posterior(
     with progress("compiling"):
         run = _sample(target, sampler, chains, draws, thin, entropy, executor)
     warn_of_poor_chains(run, list(priors), suggests_nuts=sampler != "nuts")
-    post = Posterior(observed.model, observed.data, priors, observed.errors, likelihood, run, observed.added)
-    best = run.points.reshape(-1, len(priors))[run.log_likelihood.argmax()]
-    observed.check_residuals(likelihood.pointwise(best[None]))
-    _check_underflow(post, likelihood, best)
-    return post
+    return checked_posterior(observed, priors, likelihood, run)

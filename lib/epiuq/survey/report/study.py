@@ -14,6 +14,7 @@ from epiuq.survey.backtest import POOLED, backtest
 from epiuq.survey.forecast import MAX_HORIZON, PrevalenceForecast, forecast_panel, forecast_prevalence
 from epiuq.survey.reading.choice import Request
 from epiuq.survey.reading.download import Download, Files, summary
+from epiuq.survey.reading.labels import is_total
 from epiuq.survey.report.text import as_cell
 from epiuq.survey.waves import MIN_WAVES, as_survey, classes_of, complete_waves
 from epiuq.tables.questions import with_advice
@@ -21,9 +22,14 @@ from epiuq.tables.questions import with_advice
 RULES = ["last value", "linear trend"]
 
 
-def population(survey: pd.DataFrame) -> dict[str, str]:
-    """Say whom a series describes, in the file's own words. What the file does not state is empty."""
+def population(survey: pd.DataFrame, totals: bool = True) -> dict[str, str]:
+    """Say whom a series describes, in the file's own words. What the file does not state is empty.
+
+    Without `totals`, a label of one word such as "Total" or "Persons" is left out, since it says nothing.
+    """
     groups = dict(survey.attrs.get("groups", {}))
+    if not totals:
+        groups = {name: label for name, label in groups.items() if " " in label or not is_total(label)}
     sex = groups.pop("sex", "")
     measure = groups.pop("measure", "")
     others = "; ".join(f"{column}: {label}" for column, label in groups.items())

@@ -87,7 +87,7 @@ def source(study: Study) -> str:
 
 def who(study: Study) -> str:
     """Name the population in the file's own words, or return nothing if it has none."""
-    labels = [population(study.surveys[name]) for name in study.shown]
+    labels = [population(study.surveys[name], totals=False) for name in study.shown]
     shared = [label for key, label in labels[0].items() if label and all(own[key] == label for own in labels)]
     if study.name is None:
         shared.insert(0, f"{len({own['region'] for own in labels})} areas")
