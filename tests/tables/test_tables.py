@@ -232,3 +232,8 @@ def test_read_table_gives_times_and_gaps(file, content, options):
 def test_read_table_does_not_guess(file, content, message):
     with pytest.raises(ValueError, match=message):
         eq.read_table(file(content))
+
+
+@pytest.mark.parametrize("comment", ["#NOTE!", "#WHY?"])
+def test_a_comment_in_capitals_is_no_error_value(file, comment):
+    assert eq.read_table(file(f"t,I\n1,5\n{comment},9\n2,6"))["I"].tolist() == [5, 6]

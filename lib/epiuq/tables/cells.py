@@ -33,7 +33,7 @@ _YEAR = re.compile(
       | (?<=\d\.) (?:19|20)\d\d $                                        # or the end of 1.2.2020""",
     re.X,
 )
-_SPREADSHEET_ERROR = re.compile(r"#(N/[AD]|[¡¿]?[A-Z]+(/0)?[!?])")  # such as #N/A, #DIV/0! and #¿NOMBRE?
+_SPREADSHEET_ERROR = re.compile(r"#(N/[AD]|(DIV/0|REF|VALUE|NUM|NULL|SPILL|CALC|¡\w+/?\d?)!|(NAME|¿\w+)\?)")
 _LONGEST_PERIOD = 45  # characters; a longer text with a year in it is prose
 NO_STORED_VALUE = "a formula without a stored value"
 

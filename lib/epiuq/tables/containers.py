@@ -34,9 +34,9 @@ def read_limited(stream: IO[bytes] | gzip.GzipFile) -> bytes:
 
 
 def _sizes(content: bytes) -> dict[str, int]:
-    """Return the unpacked size of each file in a zip archive. Other content has none."""
+    """Return the unpacked size of each file in a zip archive. Of two with one name, the larger counts."""
     files = zipfile.ZipFile(io.BytesIO(content)).infolist() if content.startswith(_ZIP) else []
-    return {file.filename: file.file_size for file in files}
+    return {file.filename: file.file_size for file in sorted(files, key=lambda file: file.file_size)}
 
 
 def is_workbook(content: bytes) -> bool:

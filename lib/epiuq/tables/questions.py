@@ -109,11 +109,12 @@ def with_advice(read: Callable[..., R], function: str, source: Any, options: Map
     try:
         return read(**options)
     except InputError as error:
-        first = str(error)
-    for dropped in ("", *options):  # if the answers lead nowhere, one of the user's options may be the cause
-        causes = [first]
-        if (advised := _follow(read, answered(options, {dropped: None}), causes)) is not None:
+        first = error
+    answers = [first.answer] if isinstance(first, Question) else []
+    for answer in answers + [{name: None} for name in options]:  # a user's own option may be the obstacle
+        causes = [str(first)]
+        if (advised := _follow(read, answered(options, answer), causes)) is not None:
             arguments = [_as_code(source), *(f"{name}={value!r}" for name, value in advised.items())]
             call = f"    eq.{function}({', '.join(arguments)})"
             raise Question("\n".join([*dict.fromkeys(causes), _ADVICE, call]), **advised)
-    raise InputError(first)
+    raise InputError(str(first))

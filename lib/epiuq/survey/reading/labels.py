@@ -145,6 +145,6 @@ def names_a_sex(labels: list[str]) -> bool:
 def open_ranges(labels: list[str]) -> list[str]:
     """Return the labels such as "18+" that take in the others, as "18-24" and nothing lower shows."""
     starts = {label: int(match[0]) for label in labels if (match := re.search(r"\d+", label))}
-    lowest = [label for label, start in starts.items() if start == min(starts.values())]
-    is_divided = any(re.search(r"\d ?(-|to) ?\d", fold(label)) for label in lowest)
-    return [label for label in lowest if is_divided and mentions(label, "labels.at_least")]
+    first = min(starts.values(), default=None)
+    is_divided = any(re.search(r"\d ?(-|to) ?\d", fold(own)) for own in starts if starts[own] == first)
+    return [own for own in starts if starts[own] == first and is_divided and mentions(own, "labels.at_least")]

@@ -133,13 +133,12 @@ def _read_labels(layout: Layout, table: pd.DataFrame) -> None:
 
 def tidy_records(layout: Layout) -> pd.DataFrame:
     """Return year, line, column, cell, statistic, label, weight, region, broken and the groups."""
-    grid = layout.grid
-    has_year = where_true(grid.cells[layout.year_column], year_of) if layout.year_column else None
-    set_aside_notes(grid, layout.values, has_year)
+    has_year = where_true(layout.grid.cells[layout.year_column], year_of) if layout.year_column else None
+    set_aside_notes(layout.grid, layout.values, has_year)
     rows = _row_labels(layout)
 
     def cells_of(column: str, owner: str) -> pd.DataFrame:
-        return rows.assign(**_column_labels(layout, owner), column=column, cell=grid.cells[column])
+        return rows.assign(**_column_labels(layout, owner), column=column, cell=layout.grid.cells[column])
 
     parts = [cells_of(column, owner=column) for column in layout.values]
     for column, kind in layout.companions.items():
@@ -152,5 +151,5 @@ def tidy_records(layout: Layout) -> pd.DataFrame:
     if unread.any():
         count = table.loc[unread, "line"].nunique()
         names = listed(map(quoted, table.loc[unread, "label"].unique()), 8)
-        grid.notes.append(f"{count:,} rows set aside as no prevalence of a weight class: {names}")
+        layout.grid.notes.append(f"{count:,} rows set aside as no prevalence of a weight class: {names}")
     return table[~unread]
