@@ -130,6 +130,20 @@ def test_a_sex_is_not_confused_with_its_age_groups(file, sex):
     assert_is_the_series(eq.read_survey(file(text), sex=sex))
 
 
+@pytest.mark.parametrize("other", ["Vaping population", "Sample size of smokers", "Respondents who drink"])
+def test_a_sex_is_chosen_among_the_labels_of_prevalences(file, other):
+    text = filled(
+        "Year,Variable,Measure,Value",
+        *(f"{{y}},{name},% of males,30" for name in ("Pre-obese", "Obese")),
+        "{y},Pre-obese,% of females,{s}",
+        "{y},Obese,% of females,{o}",
+        f"{{y}},{other},% of females who are regular users,3",
+    )
+    survey = eq.read_survey(file(text), sex="women")
+    assert_is_the_series(survey)
+    assert "sample_size" not in survey
+
+
 def test_what_overweight_means_is_decided_once_for_a_column(file):
     included = file(filled("Entity,Year,Overweight,Obesity", "Lean,{y},30,10", "Heavy,{y},81,45"))
     assert [one["overweight"].iloc[0] for one in eq.read_surveys(included).values()] == [0.36, 0.2]

@@ -119,8 +119,8 @@ class Choice:
 
     def _keep_sex(self, sex: str) -> None:
         """Keep one sex. Of "Female" and "Female: 20-34 years", the word women stands for the first."""
-        for column in self.columns:
-            values = self.values(column)
+        for column in self.columns:  # rows of other indicators may have labels that no prevalence has
+            values = list(self.records.loc[self.records["statistic"] == "value", column].dropna().unique())
             alike = [value for value in values if sex_of(sex) and sex_of(value or "total") == sex_of(sex)]
             plain = [value for value in alike if len(value.split()) == 1]
             found = matching(sex, values) or plain or alike
