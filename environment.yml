@@ -5,6 +5,7 @@ dependencies:
   - python>=3.11
   - arviz>=0.20,<1
   - arviz-stats>=0.8
+  - babel>=2.12
   - charset-normalizer>=3.3
   - distributed>=2024.8
   - h5netcdf>=1.4

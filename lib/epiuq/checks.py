@@ -6,7 +6,7 @@ import inspect
 import math
 import numbers
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
@@ -101,6 +101,12 @@ def listed(names: Iterable[object], limit: int = 60) -> str:
     return ", ".join(shown[:limit]) + (f" and {len(shown) - limit} more" if len(shown) > limit else "")
 
 
+def about_series(causes: Mapping[str, object], what: str) -> str:
+    """Word one message about several series, with the first one's cause."""
+    first, cause = next(iter(causes.items()))
+    return f"{len(causes)} series {what}: {listed(map(quoted, causes), 8)}. In {quoted(first)}, {cause}"
+
+
 def suggestion(name: object, known: Iterable[str]) -> str:
     known = list(known)
     folded = {choice.casefold(): choice for choice in known}
@@ -113,6 +119,11 @@ def check_choice(name: object, known: Iterable[str], what: str) -> None:
     known = list(known)
     if name not in known:
         raise InputError(f"unknown {what} {quoted(name)}. {suggestion(name, known)}")
+
+
+def as_list(value: Any) -> list[Any]:
+    """Make a list of a collection, or of a single name or number."""
+    return list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
 
 
 def as_number(value: Any, what: str, *, positive: bool = False) -> float:

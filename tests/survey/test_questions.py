@@ -80,6 +80,26 @@ READ_AT_ONCE = {
     "groups under a word for a series break": filled(
         "Year,Break_Out,Pre-obese,Obese", "{y},Hispanic,20,9", "{y},Overall,{s},{o}"
     ),
+    "adults in words beside their parts": filled(
+        "Year,Age,Pre-obese,Obese", "{y},16-24 years,20,9", "{y},16 years or older,{s},{o}"
+    ),
+    "groups in a column without a name": filled(",,Pre-obese,Obese", "{y},Men,40,9", "{y},Total,{s},{o}"),
+    "a footnote with a year": filled(
+        "Year,Sex,Pre-obese,Obese", "{y},Total,{s},{o}", "{y},Men,40,9", footer="© Statistics Office 2021"
+    ),
+    "ranges in German": filled(
+        "Jahr,Body-Mass-Index 25 bis unter 30,Body-Mass-Index 30 und mehr", "{y},{s},{o}"
+    ),
+    "ranges in Swedish": filled('År,"övervikt BMI 25-29,9",fetma BMI 30 eller högre', "{y},{s},{o}"),
+    "French, where obésité is in both labels": filled("Année,Surpoids (hors obésité),Obésité", "{y},{s},{o}"),
+    "Italian, where obesi is in both labels": filled("Anno,Sovrappeso o obesi,Obesi", "{y},{w},{o}"),
+    "Portuguese": filled("Ano,Excesso de peso,Obesidade", "{y},{w},{o}"),
+    "the data's year beside the edition's": "\n".join(
+        ["Edition,Source Year,Pre-obese,Obese", *(f"{y + 1},{y},{s},{o}" for y, s, o in WAVES)]
+    ),
+    "admissions beside prevalences": filled(
+        "Year,Indicator,Value", "{y},Pre-obese,{s}", "{y},Obese,{o}", "{y},Obesity per 100 000,19"
+    ),
     "gzip": gzip.compress(PLAIN.encode()),
     "zip": zipped({"data.csv": PLAIN}),
     "zip with notes": zipped(

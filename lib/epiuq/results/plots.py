@@ -11,7 +11,7 @@ import pandas as pd
 import seaborn as sns
 from matplotlib.ticker import Locator, MaxNLocator
 
-from epiuq.checks import Array, check_choice
+from epiuq.checks import Array, as_list, check_choice
 from epiuq.model.display import Display
 from epiuq.model.groups import families
 from epiuq.results.labels import tails
@@ -55,7 +55,7 @@ def label_axes(ax: Any, display: Display) -> None:
 
 def _chosen(variables: str | Sequence[str] | None, known: Sequence[str]) -> list[str]:
     chosen = []
-    for pattern in [variables] if isinstance(variables, str) else variables or known:
+    for pattern in as_list(variables or known):
         matches = [name for name in known if fnmatch.fnmatchcase(name, str(pattern))]
         if not matches:
             check_choice(pattern, known, "variable")

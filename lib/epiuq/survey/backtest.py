@@ -11,8 +11,10 @@ import pandas as pd
 from epiuq.checks import (
     Array,
     InputError,
+    about_series,
     as_count,
     as_entropy,
+    as_list,
     check_choice,
     collect_warnings,
     listed,
@@ -126,8 +128,7 @@ def _usable(surveys: Mapping[str, pd.DataFrame], holdout: int) -> dict[str, pd.D
     if len(skipped) == len(surveys):
         raise InputError(next(iter(skipped.values()), "there is no survey to test"))
     if skipped:
-        first, cause = next(iter(skipped.items()))
-        warn(f"{len(skipped)} of {len(surveys)} series are left out. In {quoted(first)}, for one, {cause}")
+        warn(about_series(skipped, "are left out"))
     return tables
 
 
@@ -210,7 +211,7 @@ def backtest(
     if not isinstance(survey, Mapping):
         survey = {getattr(survey, "attrs", {}).get("region", ""): survey}
     default = [*METHODS, POOLED] if len(survey) > 1 else METHODS
-    methods = [methods] if isinstance(methods, str) else list(methods or default)
+    methods = as_list(methods or default)
     for method in methods:
         check_choice(method, [*METHODS, POOLED], "method")
     tables = _usable(survey, holdout)

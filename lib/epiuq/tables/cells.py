@@ -11,11 +11,9 @@ import pandas as pd
 from epiuq.tables.vocabulary import fold, pattern
 
 Cell = str | float
-
-_NUMBER = r"[-+]?(?:\d[\d.,]*|[.,]\d+)(?:e[-+]?\d+)?"
 _DECORATED = re.compile(
-    rf"""({_NUMBER}) %?
-        (?: [*†‡¹²³ᵃᵇ]+ | \([a-z0-9]\) | \[[a-z0-9]\] | [bcdefpru]{{1,2}} )?  # a footnote mark or a flag""",
+    r"""( [-+]? (?: \d[\d.,]* | [.,]\d+ ) (?: e[-+]?\d+ )? ) %?
+        (?: [*†‡¹²³ᵃᵇ]+ | \([a-z0-9]\) | \[[a-z0-9]\] | [bcdefpru]{1,2} )?  # a footnote mark or a flag""",
     re.I | re.X | re.A,
 )
 _WITH_INTERVAL = re.compile(
@@ -34,6 +32,7 @@ _YEAR = re.compile(
     re.X,
 )
 _SPREADSHEET_ERROR = re.compile(r"#(N/[AD]|(DIV/0|REF|VALUE|NUM|NULL|SPILL|CALC|¡\w+/?\d?)!|(NAME|¿\w+)\?)")
+_SHORT_DATE = re.compile(r"X?\d\d?([-/.])(\d\d?|[A-Za-z]{3})\1\d\d|\d\d?-(?!Day)[ADFJMNOS][a-z]{2}")
 _LONGEST_PERIOD = 45  # characters; a longer text with a year in it is prose
 NO_STORED_VALUE = "a formula without a stored value"
 
@@ -45,9 +44,6 @@ class Percent(float):
 class Row(NamedTuple):
     line: int
     cells: list[Cell]
-
-    def padded(self, width: int) -> list[Cell]:
-        return self.cells + [""] * (width - len(self.cells))
 
     @property
     def text(self) -> str:
@@ -120,6 +116,5 @@ def year_of(cell: Cell) -> int | None:
 @functools.lru_cache(maxsize=2**12)
 def is_period(cell: Cell) -> bool:
     """Tell whether a cell is a year or a date with hardly any other words, as in a header of times."""
-    if re.fullmatch(r"\d\d?([-/.])(\d\d?|[A-Za-z]{3})\1\d\d", as_text(cell)):  # a year of two digits
-        return True
-    return year_of(cell) is not None and len(re.findall(r"[^\W\d]{4,}", as_text(cell))) <= 2
+    has_few_words = len(re.findall(r"[^\W\d]{4,}", as_text(cell))) <= 2
+    return bool(_SHORT_DATE.fullmatch(as_text(cell))) or (year_of(cell) is not None and has_few_words)

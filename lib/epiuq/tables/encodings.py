@@ -11,7 +11,7 @@ from epiuq.tables.questions import Question
 # General detectors are unreliable on a few accents, which is all that a table of numbers has.
 _LIKELY = ("cp1252", "mac_roman", "cp850", "UTF-8")  # the first wins a tie; UTF-8 may have a stray byte
 _ALPHABETS = ("áéíóúüñ", "àâçéèêëîïôùûœ", "äöüßé", "áàâãçéêíóôõú", "àèéìòù", "æøåé", "åäöé", "àçéèíïòóúü")
-_COMMON_SIGNS = "–—’“”‘€£°²³±·…†‡ºª«»×\xa0"
+_COMMON_SIGNS = "–—’“”‘€£°²³±·…†‡ºª«»×©\xa0"
 _PLAUSIBLE = 0.3
 
 

@@ -10,18 +10,24 @@ from epiuq.tables.grid import Grid, where_true
 from epiuq.tables.questions import Question
 from epiuq.tables.vocabulary import mentions
 
+_PROSE = re.compile(r"[^\W\d]{3}.*[:\s]")
+
 
 def set_aside_notes(grid: Grid, value_columns: list[str], has_time: pd.Series | None = None) -> None:
     """Set aside the rows without a time that are prose or totals. Any such row that is left has numbers.
 
     There is no `has_time` where the times are in the header.
     """
-    rest = grid.cells if has_time is None else grid.cells[~has_time.to_numpy()]
-    last_timed = 0 if has_time is None else has_time[has_time].index.max()
+    rest = grid.cells
+    last_timed = 0
+    if has_time is not None:
+        last_timed = rest.index[has_time & ((rest != "").sum(axis=1) > 1)].max()
+        is_prose = where_true(rest.iloc[:, 0], lambda cell: _PROSE.search(as_text(cell)))
+        rest = rest[~has_time | (is_prose & (rest.index > last_timed))]  # a footnote may have a date in it
     notes = []
     totals = []
     for line, cells, values in zip(rest.index, rest.to_numpy(), rest[value_columns].to_numpy()):
-        is_prose = re.search(r"[^\W\d]{3}.*[:\s]", next(filter(None, map(as_text, cells)), ""))
+        is_prose = _PROSE.search(next(filter(None, map(as_text, cells)), ""))
         has_only_words = not any(is_missing(cell) or is_numeric(cell) for cell in values)
         if line < last_timed and len(values) > 1 and has_only_words and not is_prose:
             cause = f"line {line} starts a second table; leave one of them out with `skip`"

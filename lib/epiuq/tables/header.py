@@ -6,15 +6,14 @@ from typing import Any, TypeAlias
 
 import pandas as pd
 
-from epiuq.checks import InputError, listed, quoted
+from epiuq.checks import InputError, as_list, listed, quoted
 from epiuq.tables.cells import Cell, Row, as_cell, as_text, is_error, is_missing, is_numeric, is_period
 from epiuq.tables.encodings import decode
 from epiuq.tables.grid import Grid, on_lines
-from epiuq.tables.questions import Question, as_list
-from epiuq.tables.sheets import FileOptions, Sheet, read_sheet
+from epiuq.tables.questions import Question
+from epiuq.tables.sheets import SEARCHED_ROWS, FileOptions, Sheet, read_sheet
 
 Source: TypeAlias = str | Path | pd.DataFrame
-_SEARCHED_ROWS = 300
 
 
 def _figures(row: Row) -> list[Cell]:
@@ -32,7 +31,7 @@ def _main_row(rows: list[Row]) -> int:
     """Find the row of labels that stands over the largest block of numbers."""
     scores = {}
     below = 0
-    for index in reversed(range(min(len(rows), _SEARCHED_ROWS))):
+    for index in reversed(range(min(len(rows), SEARCHED_ROWS))):
         filled = sum(not is_missing(cell) or cell.isalpha() for cell in map(as_text, rows[index].cells))
         if filled > 1 and _could_be_header(rows[index]):
             scores[index] = below * filled
@@ -40,8 +39,8 @@ def _main_row(rows: list[Row]) -> int:
     if any(scores.values()):
         return max(scores, key=scores.__getitem__)
     # Columns may be numbered, as in "week,1,2,3". A word above the first time then shows the header.
-    for index, (row, after) in enumerate(zip(rows, rows[1:_SEARCHED_ROWS])):
-        if len(row.cells) > 1 and str(row.cells[0]).isalpha() and after.cells[0] in _figures(after):
+    for index, (row, after) in enumerate(zip(rows, rows[1:SEARCHED_ROWS])):
+        if any(row.cells[1:]) and str(row.cells[0]).isalpha() and after.cells[0] in _figures(after):
             return index
     raise InputError("no table found: it needs a row of column names, and rows of numbers below it")
 
@@ -52,7 +51,7 @@ class _Header:
     def __init__(self, rows: list[Row]) -> None:
         self.rows = rows
         self.first = self.last = _main_row(rows)
-        sample = rows[self.last + 1 : self.last + _SEARCHED_ROWS]
+        sample = rows[self.last + 1 : self.last + SEARCHED_ROWS]
         self.numeric = {i for row in sample for i, cell in enumerate(row.cells) if i and is_numeric(cell)}
         while self._goes_on_below():
             self.last += 1
@@ -64,7 +63,7 @@ class _Header:
         return self.rows[self.first : self.last + 1]
 
     def _over_numbers(self, row: Row) -> list[str]:
-        return [as_text(row.cells[i]) if i < len(row.cells) else "" for i in sorted(self.numeric)]
+        return [as_text(row.cells[i]) for i in sorted(self.numeric)]
 
     def _adds_labels(self, row: Row, neighbour: Row) -> bool:
         labels = self._over_numbers(row)
@@ -86,12 +85,12 @@ class _Header:
         return self._adds_labels(row, self.rows[self.first]) and not is_title
 
 
-def _levels(header: list[Row], width: int) -> list[tuple[str, ...]]:
+def _levels(header: list[Row]) -> list[tuple[str, ...]]:
     """Return each column's labels from the top down. A merged cell has its label in its first column alone."""
-    table = [[" ".join(as_text(cell).split()) for cell in row.padded(width)] for row in header]
-    starts_a_group = [False] * width
+    table = [[" ".join(as_text(cell).split()) for cell in row.cells] for row in header]
+    starts_a_group = [False] * len(table[0])
     for depth, labels in enumerate(table[:-1]):
-        for i in range(1, width):
+        for i in range(1, len(labels)):
             if labels[i]:
                 starts_a_group[i] = True
             elif i > 1 and not starts_a_group[i] and any(lower[i] for lower in table[depth + 1 :]):
@@ -104,8 +103,8 @@ def _named(name: str, levels: list[tuple[str, ...]], rows: list[Row]) -> Grid:
     for place, own in enumerate(levels, start=1):
         column = " ".join(dict.fromkeys(filter(None, own))) or f"column {place}"
         by_name[column if column not in by_name else f"{column} (column {place})"] = own
-    cells = [row.padded(len(levels)) for row in rows]
-    return Grid(name, pd.DataFrame(cells, [row.line for row in rows], list(by_name), dtype=object), by_name)
+    cells = pd.DataFrame([row.cells for row in rows], [row.line for row in rows], list(by_name), dtype=object)
+    return Grid(name, cells, by_name)
 
 
 def _from_file(path: Path, sheet: Sheet, options: FileOptions) -> Grid:
@@ -121,8 +120,7 @@ def _from_file(path: Path, sheet: Sheet, options: FileOptions) -> Grid:
     if lines := [row.line for row in beyond if any(map(is_numeric, row.cells[:named_width]))]:
         cause = f"line {lines[0]} has more values than the header has names; is a decimal comma unquoted?"
         raise Question(cause, skip=lines)
-    width = max(len(row.cells) for row in header + body)
-    grid = _named(path.name, _levels(header, width), body)
+    grid = _named(path.name, _levels(header), body)
     grid.delimiter = sheet.delimiter
     grid.notes.append(f"{path.name}: {sheet.form}; column names on {on_lines(row.line for row in header)}")
     for rows, reason in ((titles, "titles"), (sheet.comments, "comments"), (repeats, "the header again")):
@@ -156,8 +154,8 @@ class TableFile:
     def __init__(self, source: Any) -> None:
         if not isinstance(source, str | Path | pd.DataFrame):
             raise InputError(f"expected a path or a DataFrame, got {quoted(source)}")
-        self.source = source
-        self.name = "DataFrame" if isinstance(source, pd.DataFrame) else Path(source).name
+        self.source = source if isinstance(source, pd.DataFrame) else Path(source)
+        self.name = self.source.name if isinstance(self.source, Path) else "DataFrame"
         self._read_sheet = functools.cache(read_sheet)
 
     def grid(self, options: FileOptions) -> Grid:
@@ -165,9 +163,8 @@ class TableFile:
         if isinstance(self.source, pd.DataFrame):
             grid = _from_frame(self.source, options)
         else:
-            path = Path(self.source)
-            sheet = self._read_sheet(path, options.member, options.sheet, options.encoding)
-            grid = _from_file(path, sheet, options)
+            sheet = self._read_sheet(self.source, options.member, options.sheet, options.encoding)
+            grid = _from_file(self.source, sheet, options)
         grid.decimal = options.decimal
         if options.skip:
             grid.notes.append(f"lines skipped as asked: {listed(as_list(options.skip))}")

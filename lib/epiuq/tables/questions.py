@@ -1,12 +1,12 @@
 """Errors that an argument would settle, and the call that settles them."""
 
 import difflib
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from epiuq.checks import InputError, R, collect_warnings, listed, quoted, suggestion
+from epiuq.checks import InputError, R, as_list, collect_warnings, listed, quoted, suggestion
 from epiuq.tables.vocabulary import fold, matching
 
 _ADVICE = "This gives one possible answer. Check it, and change it if you meant another:"
@@ -61,10 +61,6 @@ def about_file(name: str) -> Iterator[None]:
         raise Question(f"{name}: {error}", **error.answer) from None
     except (InputError, OSError) as error:
         raise InputError(f"{name}: {getattr(error, 'strerror', None) or error}") from None
-
-
-def as_list(value: Any) -> list[Any]:
-    return list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
 
 
 def answered(options: Mapping[str, Any], answer: Mapping[str, Any]) -> dict[str, Any]:

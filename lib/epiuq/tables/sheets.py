@@ -9,16 +9,16 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from epiuq.checks import InputError, check_choice, listed, quoted
+from epiuq.checks import InputError, as_list, check_choice, listed, quoted
 from epiuq.tables.cells import Row, as_text, is_error, is_numeric, year_of
 from epiuq.tables.containers import MAX_CELLS, is_workbook, read_limited, unpack, worksheets
 from epiuq.tables.encodings import decode
-from epiuq.tables.questions import as_list, choose, look_up
+from epiuq.tables.questions import choose, look_up
 
-_SNIFFED_LINES = 300
+SEARCHED_ROWS = 300  # for the delimiter, and for the header
 # Eurostat's bulk files pack all labels into the first cell, whose header ends in \TIME_PERIOD.
 _PACKED_HEADER = re.compile(r"(\w+,)*\w+\\\w+")
-_DELIMITERS = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars"}
+_DELIMITERS = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars", " ": "spaces"}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -73,7 +73,7 @@ def _split(lines: list[str], delimiter: str) -> list[Row]:
 
 def _numbers_found(lines: list[str], delimiter: str) -> int:
     cells = [str(cell) for row in _split(lines, delimiter) if len(row.cells) > 1 for cell in row.cells]
-    others = _DELIMITERS.keys() - {delimiter, ","}
+    others = _DELIMITERS.keys() - {delimiter, ",", " "}
     return sum(is_numeric(cell) or (year_of(cell) is not None and others.isdisjoint(cell)) for cell in cells)
 
 
@@ -84,7 +84,8 @@ def _text_sheet(content: bytes, encoding: str | None) -> Sheet:
     for comment in comments:
         lines[comment.line - 1] = "\n"
 
-    delimiter = max(_DELIMITERS, key=lambda delimiter: _numbers_found(lines[:_SNIFFED_LINES], delimiter))
+    found = {delimiter: _numbers_found(lines[:SEARCHED_ROWS], delimiter) for delimiter in _DELIMITERS}
+    delimiter = max(found, key=lambda own: min(found[own], 1) if own == " " else found[own])  # a last resort
     rows = [row for row in _split(lines, delimiter) if row.cells]
     if rows and _PACKED_HEADER.fullmatch(str(rows[0].cells[0])):
         for row in rows:
@@ -94,7 +95,7 @@ def _text_sheet(content: bytes, encoding: str | None) -> Sheet:
 
 def _workbook_sheet(content: bytes, name: str | None) -> Sheet:
     pages = worksheets(content)
-    heads = {title: list(itertools.islice(pages[title], _SNIFFED_LINES)) for title in pages if not name}
+    heads = {title: list(itertools.islice(pages[title], SEARCHED_ROWS)) for title in pages if not name}
     tables = [title for title, head in heads.items() if sum(any(map(is_numeric, row)) for row in head) > 1]
     if len(tables) > 1:
         raise choose("sheets with numbers", "sheet", sorted(tables, key=lambda title: -len(heads[title])))
@@ -125,5 +126,7 @@ def read_sheet(path: Path, member: str | None, name: str | None, encoding: str |
     except Exception as error:  # damage shows in the zip, XML or workbook layer alike
         raise InputError(f"this is not a readable workbook or archive ({error})") from None
     sheet = sheet or _text_sheet(content, encoding)
-    sheet.rows = [row for row in sheet.rows if any(cell != "" for cell in row.cells)]
+    rows = [row for row in sheet.rows if any(cell != "" for cell in row.cells)]
+    width = max((i + 1 for row in rows for i, cell in enumerate(row.cells) if cell != ""), default=0)
+    sheet.rows = [Row(row.line, row.cells[:width] + [""] * (width - len(row.cells))) for row in rows]
     return sheet

@@ -66,6 +66,8 @@ def _keep_the_whole(grid: Grid, times: pd.Index, labels: list[str]) -> pd.Index:
         raise choose(f"series by the column {quoted(best)}", "where", grid.texts(best), key=best)
     shown = f"{repeated:%Y-%m-%d}" if isinstance(repeated, pd.Timestamp) else f"{repeated:g}"
     cause = f"the time {shown} is repeated, on {on_lines(rows.index)}. Keep one row for each"
+    if times.duplicated().mean() > 0.5:  # leaving most of the table out is no answer
+        raise InputError(f"{cause}, or name all the columns of the time, such as year and week, with `time`")
     raise Question(cause, skip=grid.cells.index[times.duplicated()].unique().tolist())
 
 
@@ -108,14 +110,13 @@ def _read(grid: Grid, options: TableOptions) -> pd.DataFrame:
 def _counted_from(table: pd.DataFrame, options: TableOptions, notes: list[str]) -> pd.DataFrame:
     origin = options.origin
     if not isinstance(table.index, pd.DatetimeIndex):
-        shift = 0 if origin is None else as_number(origin, "origin")
-        return table.set_axis(pd.Index(table.index - shift, name="time"))
+        return table.set_axis(table.index - (0 if origin is None else as_number(origin, "origin")))
     first = table.index[0] if origin is None else as_date(origin, options.dayfirst)
     if pd.isna(first):
         raise InputError(f"the times are dates, so origin must be one too; got {quoted(origin)}")
     days = ((table.index - first) / pd.Timedelta(days=1)).to_numpy(float)
     notes.append(f"dates read as days since {first:%Y-%m-%d}")
-    table = table.set_axis(pd.Index(days, name="time"))
+    table = table.set_axis(days)
     table.attrs["origin"] = first.isoformat().removesuffix("T00:00:00")
     # A fit shows dates only while the index still fits these, and so has not been shifted or rescaled.
     table.attrs["days"] = float(days[0]), float(days[-1])
@@ -134,7 +135,7 @@ def _read_with(file: TableFile, **given: Any) -> pd.DataFrame:
             grid.set_aside(~matches, f"{name} is not {quoted(value)}")
         table = _counted_from(_read(grid, options), options, grid.notes)
     table.attrs["notes"] = grid.notes
-    return table
+    return table.rename_axis("time")
 
 
 def read_table(
@@ -153,7 +154,7 @@ def read_table(
     skip: Collection[int | str] | None = None,
     missing: Collection[str] | None = None,
 ) -> pd.DataFrame:
-    """Read observations over time. If an option is needed, the error ends with the call to make.
+    """Read observations over time. If an option is needed, an `InputError` ends with the call to make.
 
     Parameters
     ----------
@@ -163,8 +164,8 @@ def read_table(
         The column of times, or those of the year and the week. By default they are found by name or content.
     origin : float or date, optional
         The time of t = 0. By default, dates count from the first, and numbers stay as they are.
-    sheet : str, optional
-        The workbook's sheet.
+    sheet, member : str, optional
+        The sheet to read in a workbook, and the file to read in a zip archive.
     decimal : {".", ","}, optional
         The decimal mark.
     dayfirst : bool, optional
@@ -177,8 +178,6 @@ def read_table(
         The system of numbered weeks. By default it is the one that leaves no gap, or else ISO's.
     encoding : str, optional
         A text file's encoding, such as "cp1250".
-    member : str, optional
-        The file to read inside a zip archive.
     skip : list of int or str, optional
         Lines to leave out, as numbers or as spans such as "40-90".
     missing : list of str, optional
@@ -189,11 +188,6 @@ def read_table(
     pandas.DataFrame
         Indexed by time, with NaN where nothing was observed. Dates, weeks and months become days, and
         `.attrs["origin"]` is the date of t = 0. `.attrs["notes"]` accounts for every row and column.
-
-    Raises
-    ------
-    InputError
-        If a cell cannot be read, or the file holds several regions or groups.
 
     Examples
     --------

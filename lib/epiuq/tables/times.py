@@ -1,29 +1,35 @@
-"""Whole columns as times or dates, where one cell alone would be ambiguous."""
+"""Whole columns as times or dates, from the numbers and the month's name in each cell."""
 
+import functools
 import itertools
 import re
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import epiweeks
 import numpy as np
 import pandas as pd
+from babel.dates import get_month_names
 
 from epiuq.checks import InputError, check_choice, quoted
 from epiuq.tables.cells import Cell, any_reading, as_text, is_numeric, is_period, year_of
 from epiuq.tables.grid import Grid, each, where_true
 from epiuq.tables.questions import Question
 from epiuq.tables.sheets import FileOptions
-from epiuq.tables.vocabulary import is_called, words
+from epiuq.tables.vocabulary import fold, is_called, words
 
+_LANGUAGES = ("cs", "da", "de", "en", "es", "fi", "fr", "it", "nb", "nl", "pl", "pt", "sv", "tr")
+_MONTH_NAMES = [get_month_names(width, locale=own) for own in _LANGUAGES for width in ("wide", "abbreviated")]
+_MONTHS = {fold(name).rstrip("."): f"m{month}" for names in _MONTH_NAMES for month, name in names.items()}
 _WEEK_SYSTEMS = {"iso": "ISO weeks, which start on Monday", "cdc": "CDC (MMWR) weeks, which start on Sunday"}
-_YEAR_AND_PART = re.compile(
-    r"(?P<year>(?:19|20)\d\d)(?:[-/. ]?(?P<mark>[WMQ]|SE|KW|WEEK)|[-/ ]|(?=\d\d$))\s?(?P<part>\d\d?)", re.I
-)
-_THREE_PARTS = re.compile(r"(?P<date>\d\d?(?P<mark>[-/.])\d\d?\2(?P<last>\d{4}|\d\d))(?P<clock>[T ,].*|)")
-_YEAR_FIRST = "%y %m %d"
+_TIME_OF_DAY = r"\d\d?(?:[:h]\d\d[\d:.]*(?: ?[ap]m)?| ?[ap]m)|(?<=-\d\d[t ])\d\d$"
+_CLOCK = re.compile(rf"(?:^|(?<=\d)\D{{1,4}})({_TIME_OF_DAY})(?:[a-z ]*[-+][\d:]+)?", re.I)  # and its zone
 _SPANS = {1, 2, 3, 4, 5, 6}  # the years that a period such as 2011-12 may last
-_SPREADSHEET_EPOCH = pd.Timestamp("1899-12-30")
+# The next four are forms of what `numbers_in` returns. A part is a week, a month or a quarter.
+_YEAR_AND_PART = re.compile(r"(?P<year>(?:18|19|20)\d\d) (?P<mark>[mwq]?)(?P<part>\d\d?)")
+_MONTH_AND_NUMBER = re.compile(r"\d\d? m(\d|1[0-2])")  # the number is a day or a short year
+_CERTAIN = ("%Y %m %d", "%Y m%m %d", "%d m%m %Y", "m%m %d %Y", "%d m%m %y", "m%m %d %y", "%G w%V %u")
+_BY_DAYFIRST = {True: ("%d %m %Y", "%d %m %y"), False: ("%m %d %Y", "%m %d %y")}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,23 +42,38 @@ class TableOptions(FileOptions):
     weeks: str | None = None
 
 
-def is_time(cell: Cell) -> bool:
-    return is_numeric(cell) or is_period(cell)
-
-
-def year_and_part(cell: Cell) -> re.Match[str] | None:
-    """Take apart a week, a month or a quarter such as 2020-W52, 202004 or Q1 2020."""
-    return _YEAR_AND_PART.fullmatch(re.sub(r"^(.*\d)[-/ ](\d{4})$", r"\2 \1", as_text(cell)))
+@functools.lru_cache(maxsize=2**14)
+def numbers_in(cell: Cell) -> str:
+    """Reduce "Monday, 9 March 2020, 18:00" to "9 m3 2020", 20200309 to "2020 03 09", and Q1/2020 to "2020 q1"."""
+    date = re.sub(r"^'?((?:19|20)\d\d)(\d\d)(\d\d)?$", r"\1 \2 \3", _CLOCK.sub("", fold(cell)))
+    tokens = [_MONTHS.get(token, token) for token in re.findall(r"[wq]?\d+|[^\W\d]+|[(\[]\d[)\]]", date)]
+    numbers = [token for token in tokens if token[-1].isdigit()]
+    if len(numbers) == 2:
+        numbers.sort(key=lambda number: (len(number) != 4, not number.isdigit()))
+    return " ".join(numbers[:3] if len(numbers) == 6 else numbers)  # a span of days counts from its first
 
 
 def is_full_date(cell: Cell) -> bool:
-    has_three_parts = re.fullmatch(r"\w+\W+\w+\W+\d+\w*(\W.*)?|(19|20)\d\d[01]\d[0-3]\d", as_text(cell))
-    return bool(has_three_parts) and is_period(cell)
+    numbers = numbers_in(cell)
+    return numbers.count(" ") == 2 and ("m" in numbers or is_period(_CLOCK.sub("", as_text(cell))))
+
+
+def is_part_of_a_year(cell: Cell) -> bool:
+    forms = (_YEAR_AND_PART, _MONTH_AND_NUMBER)
+    return any(form.fullmatch(numbers_in(cell)) for form in forms) and not is_numeric(cell)  # as 201912 is
+
+
+def is_time(cell: Cell) -> bool:
+    return is_numeric(cell) or is_period(cell) or is_full_date(cell) or is_part_of_a_year(cell)
+
+
+def is_in_line(times: pd.Index) -> bool:
+    return times.is_monotonic_increasing or times.is_monotonic_decreasing
 
 
 def as_date(text: Any, dayfirst: bool | None = None) -> pd.Timestamp:
     """Read one date, or return NaT."""
-    is_day_first = bool(dayfirst and _THREE_PARTS.fullmatch(str(text)))
+    is_day_first = bool(dayfirst and re.match(r"\d\d?\D", str(text)))
     return pd.to_datetime(str(text), dayfirst=is_day_first, format="mixed", errors="coerce").tz_localize(None)
 
 
@@ -81,87 +102,100 @@ def _from_weeks(weeks: list[tuple[int, int]], system: str | None, notes: list[st
     return found[best]
 
 
-def _from_year_and_part(
-    matches: list[re.Match[str]], columns: list[str], system: str | None, notes: list[str]
-) -> pd.DatetimeIndex | None:
-    """Date weeks, months or quarters. Return None for periods such as 2011-12 and 2012-13, which are years."""
-    years = np.array([int(match["year"]) for match in matches])
-    parts = np.array([int(match["part"]) for match in matches])
-    unit = (matches[0]["mark"] or "").upper()
-    if not unit and re.search("week|semana|wk", words(columns[-1])):
-        unit = "W"
-    elif not unit and is_called(columns[-1], "month"):
-        unit = "M"
-    elif not unit:
-        spans = set((parts - years) % 100)
-        are_periods = len(set(years)) == len(years) and len(spans) <= 2 and spans <= _SPANS
-        if are_periods or (matches[0].string.isdecimal() and not set(parts) <= set(range(1, 54))):
-            return None
-        unit = "W" if system or parts.max() > 12 else "M"
-        if unit == "M" and len(columns) > 1 and (parts.max() < 12 or len(set(years)) == 1):
-            cause = f"{quoted(columns[-1])} may hold weeks or months"
-            raise Question(f"{cause}; set `weeks`, or `date_format` to '%Y %m'", weeks="iso")
-    if unit not in ("M", "Q"):
-        return _from_weeks(list(zip(years.tolist(), parts.tolist())), system, notes)
-    notes.append(f"{'quarters' if unit == 'Q' else 'months'} dated by their first day")
-    months = 3 * parts - 2 if unit == "Q" else parts
-    return pd.DatetimeIndex(pd.to_datetime({"year": years, "month": months, "day": 1}, errors="coerce"))
+def _unit(name: str, first: str, parts: pd.DataFrame, system: str | None) -> str | None:
+    """Tell whether parts of years without a mark are w, m or q. Periods such as 2011-12 are none of them."""
+    if re.search("week|semana|wk|kw", f"{name} {first}", re.I):
+        return "w"
+    if re.search(r"\d\W?mm?\d|^m\d", first, re.I) or any(is_called(word, "month") for word in name.split()):
+        return "m"
+    spans = set((parts["part"] - parts["year"]) % 100)
+    are_periods = parts["year"].is_unique and len(spans) <= 2 and spans <= _SPANS
+    if are_periods or not 1 <= parts["part"].median() <= 53:
+        return None
+    if system or (last := parts["part"].max()) > 12:
+        return "w"
+    is_plain = re.fullmatch(r"[\d/-]+", first)  # as 2020-04 is
+    if is_plain or (last in (4, 12) and parts["year"].nunique() > 1):
+        return "m" if is_plain or last == 12 else "q"
+    raise Question(f"{quoted(first)} may be a week or a month; set `weeks`, or `date_format`", weeks="iso")
 
 
-def _from_three_parts(matches: list[re.Match[str]], dayfirst: bool | None) -> pd.DatetimeIndex:
-    """Read dates such as 01/02/20 in the one order of day, month and year that fits the most of them."""
-    spaced = [match["date"].replace(match["mark"], " ") for match in matches]
-    year = "%y" if len(matches[0]["last"]) == 2 else "%Y"
-    orders = {f"%d %m {year}": True, f"%m %d {year}": False, _YEAR_FIRST: None}
-    allowed = [order for order, own in orders.items() if dayfirst in (None, own)]
-    tried = {order: pd.to_datetime(spaced, format=order, errors="coerce") for order in allowed}
-    fewest = min(dates.isna().sum() for dates in tried.values())
-    fitting = {order: dates for order, dates in tried.items() if dates.isna().sum() == fewest}
-    # A short year may be first if only then are the dates in line; between hyphens, unless they then are not.
-    in_line = {order for order, dates in fitting.items() if _is_in_line(dates)}
-    has_hyphens = matches[0]["mark"] == "-"
-    if in_line == {_YEAR_FIRST}:
-        fitting = {_YEAR_FIRST: tried[_YEAR_FIRST]} if has_hyphens else fitting
-    elif len(fitting) > 1 and (not has_hyphens or (in_line and _YEAR_FIRST not in in_line)):
-        fitting.pop(_YEAR_FIRST, None)
-    dates, *others = fitting.values()
+def _from_year_and_part(texts: pd.Series, options: TableOptions, notes: list[str]) -> Any:
+    parts = texts.map(numbers_in).str.extract(f"^{_YEAR_AND_PART.pattern}$")
+    known = parts.dropna().astype({"year": int, "part": int})
+    if not (unit := known["mark"].iloc[0] or _unit(str(texts.name), texts.iloc[0], known, options.weeks)):
+        return None
+    refuse_times(texts, parts["year"].isna())
+    if unit == "w":
+        system = options.weeks or ("cdc" if re.search(r"mmwr|\bcdc\b", words(str(texts.name))) else None)
+        return _from_weeks(list(zip(known["year"], known["part"])), system, notes)
+    notes.append(f"{'quarters' if unit == 'q' else 'months'} dated by their first day")
+    months = 3 * known["part"] - 2 if unit == "q" else known["part"]
+    return pd.to_datetime(known[["year"]].assign(month=months, day=1), errors="coerce")
+
+
+def _parsed(numbers: pd.Series, *forms: str) -> pd.DatetimeIndex:
+    """Read each date by the one form that fits it."""
+    tried = [pd.to_datetime(numbers, format=form, errors="coerce").dt.as_unit("us") for form in forms]
+    return pd.DatetimeIndex(pd.concat(tried, axis=1).min(axis=1))
+
+
+def _from_month_and_number(texts: pd.Series, origin: Any) -> pd.DatetimeIndex:
+    """Read Mar-20, Apr-20 as months, and 9-Mar, 10-Mar as days in the twelve months from that of `origin`."""
+    numbers = texts.map(numbers_in)
+    if (months := _parsed(numbers, "%y m%m")).notna().all() and np.diff(months.unique().month).all():
+        return months
+    if pd.isna(first := as_date(origin)):
+        cause = f"dates such as {quoted(texts.iloc[0])} have no year; give the first date as `origin`"
+        raise Question(cause, origin=str(_parsed(numbers + " 2000", *_CERTAIN)[0]).split()[0])
+    this, following = (_parsed(numbers + f" {first.year + later}", *_CERTAIN) for later in (0, 1))
+    return this.where(this.month >= first.month, following)
+
+
+def _from_full_dates(texts: pd.Series, dayfirst: bool | None) -> pd.DatetimeIndex:
+    """Read dates. Those like 01/02/20 are read in the one order of day, month and year that fits the most."""
+    numbers = texts.map(numbers_in)
+    orders = [forms for own, forms in _BY_DAYFIRST.items() if dayfirst in (None, own)]
+    tried = [_parsed(numbers, *_CERTAIN, *forms) for forms in orders]
+    # A short year seldom comes first, except between hyphens, or if only then are the dates in line.
+    if dayfirst is None and is_in_line(year_first := _parsed(numbers, "%y %m %d")):
+        if "-" in texts.iloc[0]:
+            tried = [*filter(is_in_line, tried), year_first]
+        elif not any(map(is_in_line, tried)):
+            tried.append(year_first)
+    fewest = min(dates.isna().sum() for dates in tried)
+    dates, *others = (dates for dates in tried if dates.isna().sum() == fewest)
     if not all(map(dates.equals, others)):
-        cause = f"dates such as {quoted(matches[0].string)} may give the day or the month first"
+        cause = f"dates such as {quoted(texts.iloc[0])} may give the day or the month first"
         raise Question(f"{cause}; set `dayfirst`, or `date_format` if the year is first", dayfirst=True)
-    clock = pd.DatetimeIndex([as_date(f"2000-01-01 {match['clock'][1:]}") for match in matches])
+    clock = pd.DatetimeIndex(each("2000-01-01 " + texts.str.extract(_CLOCK)[0].fillna(""), as_date))
     return dates + (clock - clock.normalize())
 
 
-def _is_in_line(dates: pd.DatetimeIndex) -> bool:
-    return dates.is_monotonic_increasing or dates.is_monotonic_decreasing
-
-
-def _dates(texts: pd.Series, columns: list[str], options: TableOptions, notes: list[str]) -> Any:
+def _dates(texts: pd.Series, options: TableOptions, notes: list[str]) -> Any:
     """Read texts as dates, or return None if they are years or plain numbers."""
+    name = words(str(texts.name))
     if options.date_format:
         return pd.to_datetime(texts, format=options.date_format, errors="coerce")
-    if re.search("date|fecha|week", words(columns[0])) and texts.str.fullmatch(r"[1-6]\d{4}(\.\d+)?").all():
+    if re.search("date|fecha|week", name) and texts.str.fullmatch(r"[1-6]\d{4}(\.\d+)?").all():
         notes.append("numbers read as a spreadsheet's dates that have lost their format")
-        return _SPREADSHEET_EPOCH + pd.to_timedelta(texts.astype(float), unit="D")
-    if (matches := each(texts, year_and_part)).notna().mean() > 0.5:
-        dates = _from_year_and_part(matches.dropna().tolist(), columns, options.weeks, notes)
-        if dates is not None:
-            refuse_times(texts, matches.isna())
-        return dates
-    if all(matches := each(texts, _THREE_PARTS.fullmatch).tolist()):
-        return _from_three_parts(matches, options.dayfirst)
-    has_month = where_true(texts, is_full_date) | texts.str.fullmatch(r"[A-Za-z]{3,9}\W+\d{4}|\d\d?[-/]\d{4}")
-    stand_for_years = is_called(columns[-1], "year") and texts.map(year_of).nunique() == texts.nunique()
-    if len(columns) > 1 or (has_month.any() and not stand_for_years):
-        return each(texts, lambda text: as_date(text, options.dayfirst))
-    return None
+        return pd.to_datetime(texts.astype(float), unit="D", origin="1899-12-30")
+    if texts.map(numbers_in).str.fullmatch(_MONTH_AND_NUMBER).mean() > 0.5:
+        return _from_month_and_number(texts, options.origin)
+    stand_for_years = is_called(name, "year") and texts.map(year_of).nunique() == texts.nunique()
+    has_decimals = texts.str.fullmatch(r"\d{4}[.,]\d+").any() and "week" not in name
+    if has_decimals or (stand_for_years and not texts.str.fullmatch(r"\d{4}[-/](0\d|1[012])").all()):
+        return None
+    if texts.map(numbers_in).str.fullmatch(_YEAR_AND_PART).mean() > 0.5:
+        return _from_year_and_part(texts, options, notes)
+    return _from_full_dates(texts, options.dayfirst) if where_true(texts, is_full_date).any() else None
 
 
 def _without_hours(times: pd.DatetimeIndex, notes: list[str]) -> pd.DatetimeIndex:
     """Drop the time of day from a bulletin that appears once a day, at an hour that varies."""
     days = times.normalize()
     hours = (times - days).unique()
-    is_daily = days.nunique() > 3 and days.unique().sort_values().diff().median() == pd.Timedelta(days=1)
+    is_daily = days.nunique() > 3 and times.unique().sort_values().diff().median() < pd.Timedelta(hours=30)
     is_bulletin = is_daily or hours.max() - hours.min() < pd.Timedelta(hours=6)
     if len(hours) == 1 or days.nunique() < times.nunique() or not is_bulletin:
         return times
@@ -182,8 +216,6 @@ def refuse_times(cells: pd.Series, is_bad: Any, remedy: str = ", or give `date_f
 def read_times(grid: Grid, columns: list[str], options: TableOptions) -> pd.Index:
     """Return dates, or else numbers, from one column or from a year, a week or month, and perhaps a day."""
     check_choice(options.weeks or "iso", _WEEK_SYSTEMS, "system of `weeks`:")
-    if not options.weeks and re.search(r"mmwr|\bcdc\b", words(" ".join(columns))):
-        options = replace(options, weeks="cdc")
     first = grid.cells[columns[0]]
     texts = each(first, as_text).str.lstrip("'").rename(" ".join(columns))
     if len(columns) > 1:  # the parts are joined, and then read like any other date
@@ -191,8 +223,12 @@ def read_times(grid: Grid, columns: list[str], options: TableOptions) -> pd.Inde
         texts[:] = list(map(" ".join, whole.to_numpy()))
     if not options.date_format:
         refuse_times(texts, ~where_true(first, is_time))
-    if (dates := _dates(texts, columns, options, grid.notes)) is None:
-        years = list(map(year_of, first))
-        return pd.Index(years if all(years) else grid.numbers(columns[0]), dtype=float)
-    refuse_times(texts, pd.isna(dates))
-    return _without_hours(pd.DatetimeIndex(dates), grid.notes)
+    if (dates := _dates(texts, options, grid.notes)) is not None:
+        refuse_times(texts, pd.isna(dates))
+        return _without_hours(pd.DatetimeIndex(dates), grid.notes)
+    years = list(map(year_of, first))
+    times = pd.Index(years if all(years) else grid.numbers(columns[0]), dtype=float)
+    if times.max() in (52, 53) and set(np.diff(times.unique())) == {1, 1 - times.max()}:
+        grid.notes.append(f"the weeks of the new year are counted on from {times.max():g}")
+        return times.where(times >= times[0], times + times.max())
+    return times

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import sympy as sp
 
-from epiuq.checks import InputError, as_number, check_choice, listed
+from epiuq.checks import InputError, as_list, as_number, check_choice, listed
 from epiuq.model.core import Model, check_model
 from epiuq.model.parts import Source
 from epiuq.model.typeset import aligned, latex
@@ -141,7 +141,7 @@ def next_generation(
       V = [[gamma]]
     """
     check_model(model)
-    infected = [infected] if isinstance(infected, str) else list(infected)
+    infected = as_list(infected)
     if not infected:
         raise InputError("infected must name at least one state")
     for name in infected:

@@ -33,6 +33,7 @@ class Bmi(enum.Flag):
 
 Recipe = dict[Bmi, int]  # each class that is added, or with −1 subtracted
 Prevalences = dict[Bmi, pd.Series]  # by year; it always has EVERYONE
+Labels = dict[Bmi, str]  # the file's own
 
 
 def between(low: float, high: float) -> Bmi:

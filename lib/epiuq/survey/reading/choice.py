@@ -6,14 +6,14 @@ from dataclasses import dataclass, field
 
 import pandas as pd
 
-from epiuq.checks import InputError, as_count, check_choice, listed, quoted
+from epiuq.checks import InputError, as_count, as_list, check_choice, listed, quoted
 from epiuq.survey.reading.bands import Bmi, recipes
-from epiuq.survey.reading.labels import is_total, names_a_sex, open_ranges, sex_of
+from epiuq.survey.reading.labels import is_total, names_a_sex, sex_of
 from epiuq.survey.reading.records import GROUP
 from epiuq.survey.reading.units import UNITS
 from epiuq.tables.cells import is_missing, is_numeric
 from epiuq.tables.grid import each, on_lines, where_true
-from epiuq.tables.questions import Question, as_list, choose, column_in_where, look_up
+from epiuq.tables.questions import Question, choose, column_in_where, look_up
 from epiuq.tables.sheets import FileOptions
 from epiuq.tables.vocabulary import fold, is_called, matching, mentions
 
@@ -152,12 +152,13 @@ class Choice:
         return len(repeated.drop_duplicates([*_SLOT, column])) > len(repeated.drop_duplicates(_SLOT))
 
     def _default(self, column: str) -> str | None:
-        """Return the label to take unasked: the one total, percentage or range of all ages, or else the blank."""
+        """Return the label to take unasked: the one total, percentage or group of all adults, or else the blank."""
         values = self.values(column)
         totals = [value for value in values if is_total(value)]
         plainest = [value for value in totals if len(fold(value).split()) == 1]
         in_percent = [value for value in values if mentions(value, "statistics.percent")]
-        for candidates in (totals, plainest, in_percent, open_ranges(values)):
+        all_adults = [value for value in values if mentions(value, "groups.all_adults")]
+        for candidates in (totals, plainest, in_percent, all_adults):
             if len(candidates) == 1:
                 return candidates[0]
         has_groups = self._is_stratum(column) or len(values) > 2

@@ -5,7 +5,7 @@ from typing import Any, TypeAlias
 
 import pandas as pd
 
-from epiuq.checks import InputError, collect_warnings, listed, quoted, warn
+from epiuq.checks import InputError, about_series, collect_warnings, warn
 from epiuq.survey.reading.choice import Choice, Request, with_measures
 from epiuq.survey.reading.labels import Classes
 from epiuq.survey.reading.layout import Layout
@@ -20,12 +20,6 @@ from epiuq.tables.vocabulary import fold
 
 Files: TypeAlias = Source | Sequence[Source]
 _CHOOSING = {"region", "sex", "measure", "where", "unit", "includes_obesity", "exclude", "by"}
-
-
-def summary(causes: Mapping[str, object], what: str) -> str:
-    """Word one message about several series, with the first one's cause."""
-    first, cause = next(iter(causes.items()))
-    return f"{len(causes)} series {what}: {listed(map(quoted, causes), 8)}. In {quoted(first)}, {cause}"
 
 
 class Download:
@@ -118,5 +112,5 @@ class Download:
             with about_file(self.name):
                 raise next(iter(failed.values()))
         if failed:
-            warn(summary(failed, "could not be read"))
+            warn(about_series(failed, "could not be read"))
         return {name: survey for name, survey in outcomes.items() if name not in failed}

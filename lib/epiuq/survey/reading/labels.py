@@ -37,7 +37,9 @@ def _by_range(text: str) -> Bmi | None:
     is_floor = re.search(r"\d ?<=? ?(bmi|imc)", text) or re.search(r"(bmi|imc) ?\d\d ?[ac]?$", text)
     if is_floor or (mentions(text, "labels.at_least") and "<" not in text):
         return between(edge, math.inf)
-    return between(0, edge) if mentions(text, "labels.under") else None
+    if mentions(text, "labels.under"):
+        return between(0, edge)
+    return between(edge, math.inf) if re.search(r"[2-4][05] \w+ \w+\W*$", text) else None  # "30 und mehr"
 
 
 def _named_in(text: str) -> Bmi:
@@ -140,11 +142,3 @@ def is_total(label: str) -> bool:
 
 def names_a_sex(labels: list[str]) -> bool:
     return any(sex_of(label) in ("male", "female") for label in labels)
-
-
-def open_ranges(labels: list[str]) -> list[str]:
-    """Return the labels such as "18+" that take in the others, as "18-24" and nothing lower shows."""
-    starts = {label: int(match[0]) for label in labels if (match := re.search(r"\d+", label))}
-    first = min(starts.values(), default=None)
-    is_divided = any(re.search(r"\d ?(-|to) ?\d", fold(own)) for own in starts if starts[own] == first)
-    return [own for own in starts if starts[own] == first and is_divided and mentions(own, "labels.at_least")]

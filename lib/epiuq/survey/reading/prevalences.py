@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from epiuq.checks import InputError, listed, quoted, warn
-from epiuq.survey.reading.bands import ROUNDING, Bmi, Derived, Prevalences, combined, derive, recipes
+from epiuq.survey.reading.bands import ROUNDING, Bmi, Derived, Labels, Prevalences, combined, derive, recipes
 from epiuq.survey.reading.overweight import Statements, includes_obesity
 from epiuq.tables.questions import Question
 from epiuq.tables.vocabulary import fold
@@ -15,8 +15,6 @@ _MOST_UNDERWEIGHT = 0.04  # files often leave this class out
 _Z = 1.959964  # a 95% limit is this many standard errors away
 _DOUBTFUL_NO = re.compile(r"no (obes\w*|overweight)")
 _BREAK_FLAG = r"\d\s*[a-z]?b[a-z]?$"  # Eurostat's, as in "15.2 b"
-
-Labels = dict[Bmi, str]
 
 
 def _join_severe_obesity(prevalences: Prevalences, labels: Labels, notes: list[str]) -> None:
@@ -92,10 +90,9 @@ def _account_for(found: dict[str, Derived], labels: Labels, notes: list[str]) ->
         sources = [label for weight, label in labels.items() if weight in derived.sources]
         used += sources
         notes.append(f"{name} from {listed(map(quoted, sources))}")
-    if "overweight" in found and found["overweight"].sources == {Bmi.OVERWEIGHT}:
-        notes.append("overweight taken to exclude obesity")
-    elif "overweight" in found:
-        notes.append("overweight taken to include obesity, which is subtracted")
+    if "overweight" in found:
+        is_apart = found["overweight"].sources == {Bmi.OVERWEIGHT}
+        notes.append(f"overweight taken to {'exclude' if is_apart else 'include'} obesity")
     if spare := [label for label in labels.values() if label not in used]:
         notes.append(f"classes read but not needed: {listed(map(quoted, spare))}")
     return used

@@ -5,8 +5,8 @@ from typing import Any
 
 import pandas as pd
 
-from epiuq.checks import warn
-from epiuq.survey.reading.download import Download, Files, summary
+from epiuq.checks import about_series, warn
+from epiuq.survey.reading.download import Download, Files
 from epiuq.tables.questions import with_advice
 
 
@@ -31,7 +31,7 @@ def read_survey(
     skip: Collection[int | str] | None = None,
     missing: Collection[str] | None = None,
 ) -> pd.DataFrame:
-    """Read one series of overweight and obesity. If an option is needed, the error ends with the call to make.
+    """Read one series of overweight and obesity. If an option is needed, an `InputError` ends with the call to make.
 
     Parameters
     ----------
@@ -60,11 +60,6 @@ def read_survey(
         Indexed by year, with `overweight` (BMI 25 to 30) and `obese` as fractions, and `sample_size` if the
         file gives sizes or confidence limits. A file with one class gives `obese` alone, or `excess_weight`
         (BMI 25 and over). `.attrs["notes"]` accounts for every row and column.
-
-    Raises
-    ------
-    InputError
-        If a cell of the series cannot be read, or the file holds several series.
 
     Warns
     -----
@@ -103,12 +98,7 @@ def read_surveys(
     Returns
     -------
     dict of str to pandas.DataFrame
-        Each series by name, as from `read_survey`.
-
-    Warns
-    -----
-    TrustWarning
-        If some series cannot be read, or have warnings of their own.
+        Each series by name, as from `read_survey`. Warnings name those that are doubtful or cannot be read.
 
     Examples
     --------
@@ -118,5 +108,5 @@ def read_surveys(
     options |= {name: given for name, given in locals().items() if name not in ("path", "options")}
     found = with_advice(Download(path).every_series, "read_surveys", path, options)
     if warned := {name: one.attrs["warnings"][0] for name, one in found.items() if one.attrs["warnings"]}:
-        warn(summary(warned, "have warnings"))
+        warn(about_series(warned, "have warnings"))
     return found

@@ -40,7 +40,7 @@ def _row_labels(layout: Layout) -> pd.DataFrame:
     """Tabulate what each row says about all its cells: its year, region, class and groups."""
     cells = layout.grid.cells
     names = [name for name in layout.label_columns if name != layout.class_column]
-    unnamed = list(filter(layout.grid.is_unnamed, cells.columns[1:]))
+    unnamed = list(filter(layout.grid.is_unnamed, cells.loc[:, layout.values[0] :]))  # as flags are
     remarks = [name for name in names if is_called(name, "remark") or name in unnamed]
     labels = {name: one_spelling(cells[name]) for name in names if name not in remarks}
     regions = sorted((column for name, column in labels.items() if is_called(name, "region")), key=_wordiness)

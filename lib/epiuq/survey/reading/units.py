@@ -89,9 +89,8 @@ def _unit(values: pd.DataFrame, totals: pd.Series) -> str:
         return "count"
     if not _could_be_counts(values, totals):
         return "percent"
-    if _are_whole(numbers) and numbers.groupby(values["year"]).sum().max() > 100:
-        return "count"
-    if any(mentions(label, "statistics.count") for label in {*values["label"], *values["column"]}):
+    is_called_count = any(mentions(own, "statistics.count") for own in {*values["label"], *values["column"]})
+    if is_called_count or (_are_whole(numbers) and numbers.groupby(values["year"]).sum().max() > 100):
         return "count"
     cause = f"its values could be percentages or counts out of the total; set `unit`: {listed(UNITS)}"
     raise Question(cause, unit="percent")

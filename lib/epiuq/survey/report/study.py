@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from epiuq.checks import InputError, collect_warnings
+from epiuq.checks import InputError, about_series, collect_warnings
 from epiuq.survey.backtest import POOLED, backtest
 from epiuq.survey.forecast import MAX_HORIZON, PrevalenceForecast, forecast_panel, forecast_prevalence
 from epiuq.survey.reading.choice import Request
-from epiuq.survey.reading.download import Download, Files, summary
+from epiuq.survey.reading.download import Download, Files
 from epiuq.survey.reading.labels import is_total
 from epiuq.survey.report.text import as_cell
 from epiuq.survey.waves import MIN_WAVES, as_survey, classes_of, complete_waves
@@ -102,7 +102,7 @@ class Study:
             for name, own in of_series.items()
         }
         if warned := {name: message for name, message in further.items() if message}:
-            self.reading_warnings.append(summary(warned, "have warnings"))
+            self.reading_warnings.append(about_series(warned, "have warnings"))
 
     def _read(self, download: Download, pool: bool, **options: Any) -> tuple[Any, dict[str, pd.DataFrame]]:
         """Return the chosen series, or None if several regions are left, and the other series."""
