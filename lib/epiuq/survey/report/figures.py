@@ -38,8 +38,8 @@ def _draw(
     survey = forecast.survey
     is_shown = forecast.times >= survey.index[0]
     years = forecast.times[is_shown]
-    for level in levels:
-        lower, upper = forecast.quantile(tails(level))[name].values[:, is_shown]
+    limits = forecast.quantile(np.ravel([tails(level) for level in levels]))[name].values[:, is_shown]
+    for level, lower, upper in zip(levels, limits[::2], limits[1::2]):
         pale = 1 - _OPACITY[level] * (1 - np.array(to_rgb(colour)))
         ax.fill_between(years, lower, upper, color=pale, linewidth=0, label=f"{level:.0%} range")
     mean = forecast.mean[name].to_series()[is_shown]
