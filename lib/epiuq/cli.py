@@ -1,7 +1,9 @@
 """The `epiuq` command. Each subcommand imports what it needs, so that --help is immediate."""
 
 import argparse
+import atexit
 import contextlib
+import gc
 import json
 import re
 import shlex
@@ -244,8 +246,16 @@ def _warn(message: object, *_: Any, **__: Any) -> None:
     print("epiuq: warning:", _as_flags(message), file=sys.stderr)
 
 
+def _collect_garbage_less_often() -> None:
+    """Spare the command its many searches for cycles among the libraries' objects, which last until it ends."""
+    gc.set_threshold(200_000)
+    atexit.register(gc.freeze)
+
+
 def main(argv: Sequence[str] | None = None) -> int:
-    argv = sys.argv[1:] if argv is None else argv
+    if argv is None:
+        argv = sys.argv[1:]
+        _collect_garbage_less_often()
     arguments = _parser().parse_args(argv)
     try:
         with warnings.catch_warnings():

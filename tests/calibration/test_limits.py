@@ -121,3 +121,15 @@ def test_the_jacobian_product_is_the_slope_along_a_column(function, point):
     along = sp.lambdify((X, Y), function)
     difference = along(*np.add(point, 2.0**-20)) - along(*np.subtract(point, 2.0**-20))
     assert found == pytest.approx(difference * 2.0**19, abs=1e-8)
+
+
+@pytest.mark.parametrize("extreme", [sp.Max, sp.Min])
+@pytest.mark.parametrize("point", [(2.0, 0.4), (0.5, 3.0), (0.3, 0.2), (3.0, 4.0)])
+def test_an_extreme_has_the_slope_of_the_argument_that_attains_it(extreme, point):
+    arguments = (X**2, 3 * Y, 1 + X / 4)
+    (product,) = jacobian_product((extreme(*arguments),), (X, Y), sp.Matrix(sp.symbols("u v")))
+    at_point = dict(zip((X, Y), point))
+    choose = max if extreme is sp.Max else min
+    attaining = choose(arguments, key=lambda argument: argument.subs(at_point))
+    slope = float((attaining.diff(X) + 2 * attaining.diff(Y)).subs(at_point))
+    assert formula((product,), (X, Y), sp.symbols("u v"))(0, point, (1.0, 2.0)).item() == pytest.approx(slope)

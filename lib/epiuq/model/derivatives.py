@@ -91,6 +91,16 @@ def _power_tangent(power: sp.Pow, direction: Direction) -> sp.Expr:
     return through_base + absorbing_product(by_exponent, tangent(exponent, direction))
 
 
+def _partial(function: sp.Expr, index: int) -> sp.Expr:
+    """Differentiate a function by one of its arguments."""
+    if not isinstance(function, sp.Max | sp.Min):
+        return function.fdiff(index + 1)
+    others = function.func(*function.args[:index], *function.args[index + 1 :])
+    lead = function.args[index] - others
+    # Evaluating the step would expand its argument into real and imaginary parts, which can take seconds.
+    return sp.Heaviside(lead if isinstance(function, sp.Max) else -lead, evaluate=False)
+
+
 def tangent(expression: sp.Expr, direction: Direction) -> sp.Expr:
     """Return the directional derivative Σ_s (∂ expression/∂s) direction[s].
 
@@ -111,7 +121,7 @@ def tangent(expression: sp.Expr, direction: Direction) -> sp.Expr:
     varying = [(i, own) for i, own in enumerate(tangents) if own != 0]
     if expression.is_Mul:
         return sp.Add(*(sp.Mul(*parts[:i], own, *parts[i + 1 :]) for i, own in varying))
-    return sp.Add(*(absorbing_product(expression.fdiff(i + 1), own) for i, own in varying))
+    return sp.Add(*(absorbing_product(_partial(expression, i), own) for i, own in varying))
 
 
 @functools.lru_cache(maxsize=64)

@@ -42,7 +42,7 @@ class TableOptions(FileOptions):
     weeks: str | None = None
 
 
-@functools.lru_cache(maxsize=2**14)
+@functools.lru_cache(maxsize=2**17)
 def numbers_in(cell: Cell) -> str:
     """Reduce "Monday, 9 March 2020, 18:00" to "9 m3 2020", 20200309 to "2020 03 09", and Q1/2020 to "2020 q1"."""
     date = re.sub(r"^'?((?:19|20)\d\d)(\d\d)(\d\d)?$", r"\1 \2 \3", _CLOCK.sub("", fold(cell)))
@@ -136,8 +136,8 @@ def _from_year_and_part(texts: pd.Series, options: TableOptions, notes: list[str
 
 def _parsed(numbers: pd.Series, *forms: str) -> pd.DatetimeIndex:
     """Read each date by the one form that fits it."""
-    tried = [pd.to_datetime(numbers, format=form, errors="coerce").dt.as_unit("us") for form in forms]
-    return pd.DatetimeIndex(pd.concat(tried, axis=1).min(axis=1))
+    tried = [pd.to_datetime(numbers.unique(), format=form, errors="coerce").as_unit("us") for form in forms]
+    return pd.DatetimeIndex(pd.DataFrame(dict(zip(forms, tried)), numbers.unique()).min(axis=1).loc[numbers])
 
 
 def _from_month_and_number(texts: pd.Series, origin: Any) -> pd.DatetimeIndex:
