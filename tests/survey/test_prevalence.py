@@ -149,7 +149,7 @@ def test_a_backtest_cannot_see_what_it_holds_out():
 def test_the_backtest_command_takes_every_region_that_is_long_enough(tmp_path, capsys):
     regions = pd.concat({"A": SPAIN, "B": SPAIN / 2, "C": STEADY}, names=["region", "year"])
     regions.rename(columns={"overweight": "pre-obese"}).to_csv(path := tmp_path / "all.csv")
-    with pytest.warns(eq.TrustWarning, match="1 of 3 series"):
+    with pytest.warns(eq.TrustWarning, match="1 series of 3 cannot be tested: 'C'"):
         expected = eq.backtest(eq.read_surveys(path), methods=["last value"])
     assert expected["series"].item() == 2
     assert main(["backtest", str(path), "--region", "A", "--holdout", "2", "--method", "last value"]) == 0

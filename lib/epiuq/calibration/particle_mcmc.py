@@ -15,7 +15,7 @@ import numpy as np
 
 from epiuq.calibration.metropolis import Chain
 from epiuq.calibration.particle_filter import ParticleFilter
-from epiuq.calibration.random_walk import RandomWalk, Stage, new_chain
+from epiuq.calibration.random_walk import RandomWalk, Stage, after_warm_up, new_chain
 from epiuq.calibration.target import Target
 from epiuq.checks import Array, InputError, warn
 from epiuq.parallel import run_tasks
@@ -80,7 +80,7 @@ class ParticleWalk(RandomWalk):
         """Centre each chain's independence proposal on the mean of all the chains."""
         chains = super()._with_proposal(points, weight, diagonal)
         for chain in chains:
-            chain.mean[:] = chain.transform.unconstrain(points[:, points.shape[1] // 4 :]).mean(axis=(0, 1))
+            chain.mean[:] = chain.transform.unconstrain(after_warm_up(points)).mean(axis=(0, 1))
         return chains
 
     def _variance_at(self, points: Array) -> float:

@@ -57,6 +57,11 @@ def new_chain(
     )
 
 
+def after_warm_up(points: Array) -> Array:
+    """Drop the first quarter of points[chain, draw], in which the chains still remember their start."""
+    return points[:, points.shape[1] // 4 :]
+
+
 def _select(trace: Trace, index: Any) -> Trace:
     return Trace(*(part[index] for part in trace))
 
@@ -171,7 +176,7 @@ class RandomWalk:
 
     def _with_proposal(self, points: Array, weight: float, diagonal: bool = False) -> list[Chain]:
         """Start chains at the ends of points[chain, draw], in whichever of x and log x makes the draws most normal."""
-        points = points[:, points.shape[1] // 4 :]
+        points = after_warm_up(points)
         logged = self.to_log_scale(points)
         both = np.concatenate([points, logged], axis=2)
         joint = np.cov((both - both.mean(axis=1, keepdims=True)).reshape(-1, 2 * self.size).T)

@@ -128,7 +128,7 @@ def _usable(surveys: Mapping[str, pd.DataFrame], holdout: int) -> dict[str, pd.D
     if len(skipped) == len(surveys):
         raise InputError(next(iter(skipped.values()), "there is no survey to test"))
     if skipped:
-        warn(about_series(skipped, "are left out"))
+        warn(about_series(skipped, f"of {len(surveys)} cannot be tested"))
     return tables
 
 

@@ -14,6 +14,7 @@ from epiuq.checks import Array, keeps_warnings
 from epiuq.distributions import as_priors
 from epiuq.error_models import Normal
 from epiuq.model.files import load_model
+from epiuq.progress import progress
 from epiuq.survey.waves import inverse_sizes, log_odds, prevalences_of
 
 # docs/forecasts.md gives the reasons for these.
@@ -57,6 +58,7 @@ def calibrate(survey: pd.DataFrame, seed: int) -> Posterior:
     observed = ObservedModel.of(model, data, _ERRORS, priors)
     likelihood = observed.likelihood({name: prior.ppf(0.5) for name, prior in priors.items()}, INITIAL_SD)
     walk = _ShortWalk(Target.of(likelihood, priors, seed), seed, executor=None)
-    run = walk.sample(chains=4, draws=2000, thin=None, adaptive=True)
+    with progress("compiling"):
+        run = walk.sample(chains=4, draws=2000, thin=None, adaptive=True)
     warn_of_poor_chains(run, list(priors), suggests_nuts=False)
     return checked_posterior(observed, priors, likelihood, run)
