@@ -135,7 +135,7 @@ def test_no_region_sees_anothers_future():
     altered = {name: survey.copy() for name, survey in surveys.items()}
     for survey in altered.values():
         survey.loc[2005:, "obese"] = 0.4
-    with pytest.warns(eq.TrustWarning, match="1 of 3 series"):
+    with pytest.warns(eq.TrustWarning, match="1 series of 3"):
         before, after = (
             eq.backtest(one, 2, methods="epiuq pooled", detail=True) for one in (surveys, altered)
         )
