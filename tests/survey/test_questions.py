@@ -322,6 +322,11 @@ def test_no_call_is_offered_if_none_works(file):
     assert "eq.read_survey" not in str(raised.value)
 
 
+def test_a_table_of_weeks_by_year_is_refused_as_a_survey(file):
+    with pytest.raises(ValueError, match="nothing in it is called overweight"):
+        eq.read_survey(file("week,2018,2019\n1,5,6\n2,6,7\n3,8,9\n²,14,15"))
+
+
 def test_the_advice_passes_over_a_region_without_values(file):
     path = file(filled("Country,Year,Pre-obese,Obese", "Aruba,{y},..,..", "Austria,{y},{s},{o}"))
     assert_is_the_series(followed(eq.read_survey, path, rounds=1))

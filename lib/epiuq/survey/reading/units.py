@@ -48,7 +48,7 @@ def _numbers(layout: Layout, chosen: pd.DataFrame) -> pd.DataFrame:
     rows = [found[year, None] | found[year, weight] for year, weight in zip(values["year"], values["weight"])]
     for name in ("value", *LIMITS, *SIZES):
         values[name] = [row.get(name, np.nan) for row in rows]
-    return values.dropna(subset="value")
+    return values.dropna(subset=["value", "year"])
 
 
 def _totals(values: pd.DataFrame) -> pd.Series:
