@@ -116,5 +116,5 @@ def year_of(cell: Cell) -> int | None:
 @functools.lru_cache(maxsize=2**12)
 def is_period(cell: Cell) -> bool:
     """Tell whether a cell is a year or a date with hardly any other words, as in a header of times."""
-    has_few_words = len(re.findall(r"[^\W\d]{4,}", as_text(cell))) <= 2
-    return bool(_SHORT_DATE.fullmatch(as_text(cell))) or (year_of(cell) is not None and has_few_words)
+    is_dated = year_of(cell) is not None and len(re.findall(r"[^\W\d]{4,}", as_text(cell))) <= 2
+    return is_dated or bool(_SHORT_DATE.fullmatch(as_text(cell)))

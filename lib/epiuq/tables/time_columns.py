@@ -7,10 +7,11 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from epiuq.checks import as_list
 from epiuq.tables.cells import any_reading, as_text, is_period, year_of
 from epiuq.tables.footnotes import set_aside_notes
 from epiuq.tables.grid import Grid
-from epiuq.tables.questions import as_list, look_up
+from epiuq.tables.questions import look_up
 from epiuq.tables.times import is_full_date, is_in_line, is_part_of_a_year, is_time
 from epiuq.tables.vocabulary import is_called
 
@@ -51,15 +52,14 @@ def _counts_through(grid: Grid, columns: Sequence[str]) -> bool:
 
 def _calendar_columns(grid: Grid) -> list[str]:
     """Return a year's column with a month's and a day's, or with a week's or a month's; else an empty list."""
-    years = list(filter(grid.holds_numbers, grid.called("calendar_year")))
+    numeric = [name for name in grid.cells if grid.holds_numbers(name)]
+    years = [name for name in numeric if is_called(name, "calendar_year")]
     parts = [name for name in grid.cells if grid.is_mostly(name, lambda cell: _PART.fullmatch(as_text(cell)))]
     for kinds in (("month", "day"), ("week",), ("month",)):
         found = [[name for name in parts if is_called(name, kind)] for kind in kinds]
         if years and all(found):
             return [years[0], *(names[0] for names in found)]
-    years = years or [
-        name for name in grid.cells if grid.holds_numbers(name) and grid.is_mostly(name, year_of)
-    ]
+    years = years or [name for name in numeric if grid.is_mostly(name, year_of)]
     finer = [*itertools.pairwise(parts), *itertools.pairwise(parts[::-1]), *zip(parts)]
     return next(([year, *own] for year in years for own in finer if _counts_through(grid, [year, *own])), [])
 

@@ -120,14 +120,14 @@ def _unit(name: str, first: str, parts: pd.DataFrame, system: str | None) -> str
     raise Question(f"{quoted(first)} may be a week or a month; set `weeks`, or `date_format`", weeks="iso")
 
 
-def _from_year_and_part(texts: pd.Series, options: TableOptions, notes: list[str]) -> Any:
-    parts = texts.map(numbers_in).str.extract(f"^{_YEAR_AND_PART.pattern}$")
+def _from_year_and_part(texts: pd.Series, numbers: pd.Series, weeks: str | None, notes: list[str]) -> Any:
+    parts = numbers.str.extract(f"^{_YEAR_AND_PART.pattern}$")
     known = parts.dropna().astype({"year": int, "part": int})
-    if not (unit := known["mark"].iloc[0] or _unit(str(texts.name), texts.iloc[0], known, options.weeks)):
+    if not (unit := known["mark"].iloc[0] or _unit(str(texts.name), texts.iloc[0], known, weeks)):
         return None
     refuse_times(texts, parts["year"].isna())
     if unit == "w":
-        system = options.weeks or ("cdc" if re.search(r"mmwr|\bcdc\b", words(str(texts.name))) else None)
+        system = weeks or ("cdc" if re.search(r"mmwr|\bcdc\b", words(str(texts.name))) else None)
         return _from_weeks(list(zip(known["year"], known["part"])), system, notes)
     notes.append(f"{'quarters' if unit == 'q' else 'months'} dated by their first day")
     months = 3 * known["part"] - 2 if unit == "q" else known["part"]
@@ -136,13 +136,13 @@ def _from_year_and_part(texts: pd.Series, options: TableOptions, notes: list[str
 
 def _parsed(numbers: pd.Series, *forms: str) -> pd.DatetimeIndex:
     """Read each date by the one form that fits it."""
-    tried = [pd.to_datetime(numbers.unique(), format=form, errors="coerce").as_unit("us") for form in forms]
-    return pd.DatetimeIndex(pd.DataFrame(dict(zip(forms, tried)), numbers.unique()).min(axis=1).loc[numbers])
+    distinct = numbers.unique()
+    tried = [pd.to_datetime(distinct, format=form, errors="coerce").as_unit("us") for form in forms]
+    return pd.DatetimeIndex(pd.DataFrame(dict(zip(forms, tried)), distinct).min(axis=1).loc[numbers])
 
 
-def _from_month_and_number(texts: pd.Series, origin: Any) -> pd.DatetimeIndex:
+def _from_month_and_number(texts: pd.Series, numbers: pd.Series, origin: Any) -> pd.DatetimeIndex:
     """Read Mar-20, Apr-20 as months, and 9-Mar, 10-Mar as days in the twelve months from that of `origin`."""
-    numbers = texts.map(numbers_in)
     if (months := _parsed(numbers, "%y m%m")).notna().all() and np.diff(months.unique().month).all():
         return months
     if pd.isna(first := as_date(origin)):
@@ -152,9 +152,8 @@ def _from_month_and_number(texts: pd.Series, origin: Any) -> pd.DatetimeIndex:
     return this.where(this.month >= first.month, following)
 
 
-def _from_full_dates(texts: pd.Series, dayfirst: bool | None) -> pd.DatetimeIndex:
+def _from_full_dates(texts: pd.Series, numbers: pd.Series, dayfirst: bool | None) -> pd.DatetimeIndex:
     """Read dates. Those like 01/02/20 are read in the one order of day, month and year that fits the most."""
-    numbers = texts.map(numbers_in)
     orders = [forms for own, forms in _BY_DAYFIRST.items() if dayfirst in (None, own)]
     tried = [_parsed(numbers, *_CERTAIN, *forms) for forms in orders]
     # A short year seldom comes first, except between hyphens, or if only then are the dates in line.
@@ -180,15 +179,17 @@ def _dates(texts: pd.Series, options: TableOptions, notes: list[str]) -> Any:
     if re.search("date|fecha|week", name) and texts.str.fullmatch(r"[1-6]\d{4}(\.\d+)?").all():
         notes.append("numbers read as a spreadsheet's dates that have lost their format")
         return pd.to_datetime(texts.astype(float), unit="D", origin="1899-12-30")
-    if texts.map(numbers_in).str.fullmatch(_MONTH_AND_NUMBER).mean() > 0.5:
-        return _from_month_and_number(texts, options.origin)
+    numbers = texts.map(numbers_in)
+    if numbers.str.fullmatch(_MONTH_AND_NUMBER).mean() > 0.5:
+        return _from_month_and_number(texts, numbers, options.origin)
     stand_for_years = is_called(name, "year") and texts.map(year_of).nunique() == texts.nunique()
     has_decimals = texts.str.fullmatch(r"\d{4}[.,]\d+").any() and "week" not in name
     if has_decimals or (stand_for_years and not texts.str.fullmatch(r"\d{4}[-/](0\d|1[012])").all()):
         return None
-    if texts.map(numbers_in).str.fullmatch(_YEAR_AND_PART).mean() > 0.5:
-        return _from_year_and_part(texts, options, notes)
-    return _from_full_dates(texts, options.dayfirst) if where_true(texts, is_full_date).any() else None
+    if numbers.str.fullmatch(_YEAR_AND_PART).mean() > 0.5:
+        return _from_year_and_part(texts, numbers, options.weeks, notes)
+    has_dates = where_true(texts, is_full_date).any()
+    return _from_full_dates(texts, numbers, options.dayfirst) if has_dates else None
 
 
 def _without_hours(times: pd.DatetimeIndex, notes: list[str]) -> pd.DatetimeIndex:
