@@ -140,6 +140,18 @@ def test_short_dates_may_run_across_the_top(form):
     assert eq.read_table(across, origin="2019-12-09")["value"].to_dict() == dict(zip(range(0, 42, 7), COUNTS))
 
 
+def test_remarks_of_which_half_are_dates_are_not_the_time(read):
+    remarks = ["2020-03-01", "seen", "2020-04-01", "late", "2020-05-01", "lost"]
+    table = read("day\tnote", [f"{day}\t{remark}" for day, remark in enumerate(remarks)])
+    assert table["cases"].to_dict() == dict(enumerate(COUNTS))
+
+
+def test_long_names_with_a_date_in_them_are_series(read):
+    names = ["to 2020-03-01 (day 14)", "to 2020-04-01 (day 45)"]
+    table = read("\t".join(["x", *names]), [f"{day}\t{day + 20}\t{day + 40}" for day in range(6)])
+    assert list(table) == [*names, "cases"]
+
+
 def test_spaces_may_separate_the_columns(read):
     aligned = [f"{day:4}" for day in range(8, 14)]
     assert read(" day", aligned, delimiter="   ")["cases"].to_dict() == dict(zip(range(8, 14), COUNTS))

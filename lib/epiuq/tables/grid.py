@@ -58,14 +58,17 @@ class Grid:
     def called(self, *kinds: str) -> list[str]:
         return [name for name in self.cells if is_called(name, *kinds)]
 
-    def is_mostly(self, column: str, test: Callable[[Cell], Any]) -> bool:
-        """Tell whether at least half of a column's cells pass a test, leaving out the missing ones."""
+    def _fraction_passing(self, column: str, test: Callable[[Cell], Any]) -> float:
+        """Return the fraction of a column's cells that pass a test, leaving out the missing ones."""
         counts = self.cells[column].value_counts().head(_SAMPLE)
         present = {cell: n for cell, n in counts.items() if not is_missing(cell) and not is_error(cell)}
-        return 2 * sum(n for cell, n in present.items() if test(cell)) >= max(sum(present.values()), 1)
+        return sum(n for cell, n in present.items() if test(cell)) / max(sum(present.values()), 1)
+
+    def is_mostly(self, column: str, test: Callable[[Cell], Any]) -> bool:
+        return self._fraction_passing(column, test) > 0.5
 
     def holds_numbers(self, column: str) -> bool:
-        return self.is_mostly(column, is_numeric)
+        return self._fraction_passing(column, is_numeric) >= 0.5
 
     def repeats_few_values(self, column: str) -> bool:
         """Tell whether a column has a small set of repeated labels or whole numbers, as one of groups has."""

@@ -18,7 +18,8 @@ from epiuq.tables.vocabulary import is_called
 CALENDAR = ("year", "calendar_year", "month", "week", "day", "date")
 TIME = "time"  # the columns that times in the header, and the numbers below them, become
 VALUE = "value"
-_MOST_LETTERS = 9  # in a time that heads a column, as in September
+_LONGEST_TIME = 19  # characters, as in 2020-03-01T00:00:00
+_MOST_LETTERS = 9  # as in September
 _MOSTLY_CONSECUTIVE = 0.9  # of the steps between weeks; a few reports may be missing
 _FEWEST = 4  # numbers whose order shows them to be the time; fewer are often in order by chance
 _PART = re.compile(r"(W|Week )?\d\d?|[a-z]{3,9}", re.I)  # of a year, such as 7, W07 or July
@@ -26,8 +27,9 @@ _PART = re.compile(r"(W|Week )?\d\d?|[a-z]{3,9}", re.I)  # of a year, such as 7,
 
 def turn_times_down(grid: Grid) -> bool:
     """Give a table with a column for each time a row for each. Returns whether it was such a table."""
-    periods = {name: label for name in grid.cells for label in grid.levels[name][::-1] if is_period(label)}
-    times = {name: label for name, label in periods.items() if sum(map(str.isalpha, label)) <= _MOST_LETTERS}
+    periods = {name: next(filter(is_period, grid.levels[name]), "") for name in grid.cells}
+    short = {name: label for name, label in periods.items() if 0 < len(label) <= _LONGEST_TIME}
+    times = {name: label for name, label in short.items() if sum(map(str.isalpha, label)) <= _MOST_LETTERS}
     has_time_column = any(grid.is_mostly(name, is_time) for name in grid.called(*CALENDAR, "time"))
     if len(set(times.values())) < 2 or has_time_column:
         return False
