@@ -45,6 +45,11 @@ def results():
     data = pd.DataFrame({"x": [1.42, 1.6, 1.81, 1.85, 1.9, 1.97]}, np.arange(1.0, 7))
     survey = eq.read_survey(eq.bundled("data", "surveys", "spain_prevalence.csv"))
     fit = eq.fit(model, data, {"k": (0, 2)})
+    likeliest = eq.fit(plain, data, {"k": (0, 2)}, errors=eq.errors.Normal(0.05))
+    post = eq.posterior(plain, data, random, eq.errors.Normal(0.05), 500, seed=1)
+    deaths = eq.Model.from_flows([eq.Flow("x", None, "k*x")], {"k": 0.5}, {"x": 20})
+    alive = pd.DataFrame({"x": [12, 8]}, [1.0, 2.0])
+    short = {"draws": 10, "seed": 1, "chains": 1, "thin": 1, "jumps": True, "dt": 1, "particles": 20}
     return {
         "Model": model,
         "Flow": eq.Flow("A", None, "A"),
@@ -53,6 +58,10 @@ def results():
         "next_generation": eq.next_generation(eq.Model(*SIS), ["I"]),
         "Display": eq.Display(),
         "errors.Normal": eq.errors.Normal(1.0),
+        "errors.LogNormal": eq.errors.LogNormal(1.0),
+        "errors.Poisson": eq.errors.Poisson(),
+        "errors.NegativeBinomial": eq.errors.NegativeBinomial(1.0),
+        "errors.Binomial": eq.errors.Binomial(10),
         "equilibria": eq.equilibria(plain)[0],
         "monte_carlo": eq.monte_carlo(model, [1], samples=100, seed=1),
         "galerkin": eq.galerkin(plain, [1], random),
@@ -63,17 +72,28 @@ def results():
         "fit": fit,
         "fit.predict": fit.predict([1]),
         "fit_sde": eq.fit_sde(model, data, {"k": (0, 2)}),
-        "posterior": eq.posterior(plain, data, random, eq.errors.Normal(0.05), 500, seed=1),
+        "fit with errors": likeliest,
+        "fit with errors.predict": likeliest.predict([1]),
+        "posterior": post,
+        "posterior.predict": post.predict([1]),
+        "posterior with jumps": eq.posterior(deaths, alive, random, eq.errors.Poisson(), **short),
         "forecast_prevalence": eq.forecast_prevalence(survey, [2030], seed=1, samples=100),
         "explore": eq.explore(plain, [0, 1], samples=16),
     }
+
+
+def value_of(result, name):
+    try:
+        return getattr(result, name)
+    except eq.InputError:  # it is refused by name, as the BIC of a jump posterior is
+        return None
 
 
 def attributes(result):
     """Each public attribute, with its arguments if it is a method. Those of other libraries' bases are theirs."""
     foreign = [base for base in type(result).__mro__ if not base.__module__.startswith("epiuq")]
     names = [n for n in dir(result) if not n.startswith("_") and not any(n in vars(b) for b in foreign)]
-    values = {name: getattr(result, name) for name in names}
+    values = {name: value_of(result, name) for name in names}
     return {name: arguments(value) if inspect.ismethod(value) else None for name, value in values.items()}
 
 
@@ -109,6 +129,9 @@ def contents(model):
         "display": [display.time_unit, display.start_year, display.percent, dict(display.labels)],
         "start_date": display.start_date,
         "counts": {name: [str(count.rate), count.over] for name, count in model.counts.items()},
+        "counted flows": {
+            name: [*count.flow, str(count.fraction)] for name, count in model.counts.items() if count.flow
+        },
         "tables": {
             name: [table.interpolation, table.series.to_json()] for name, table in model.tables.items()
         },
