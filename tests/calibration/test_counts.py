@@ -4,7 +4,7 @@ import epiuq as eq
 import numpy as np
 import pandas as pd
 import pytest
-from epiuq.calibration.likelihood import Likelihood
+from epiuq.calibration.likelihoods.compiled import Likelihood
 from epiuq.checks import collect_warnings
 from hypothesis import given
 from hypothesis import strategies as st

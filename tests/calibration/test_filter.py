@@ -4,7 +4,7 @@ import epiuq as eq
 import numpy as np
 import pandas as pd
 import pytest
-from epiuq.calibration.likelihood import Likelihood
+from epiuq.calibration.likelihoods.compiled import Likelihood
 from epiuq.errors import LogNormal, Normal, Poisson
 from scipy import linalg, special, stats
 

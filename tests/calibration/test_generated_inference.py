@@ -6,9 +6,9 @@ import epiuq as eq
 import numpy as np
 import pandas as pd
 import pytest
-from epiuq.calibration.likelihood import Likelihood
-from epiuq.calibration.modes import LogPosterior
-from epiuq.calibration.target import Target
+from epiuq.calibration.likelihoods.compiled import Likelihood
+from epiuq.calibration.samplers.modes import LogPosterior
+from epiuq.calibration.samplers.target import Target
 from epiuq.errors import LogNormal, NegativeBinomial, Normal
 from hypothesis import given, settings
 from hypothesis import strategies as st

@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import sympy as sp
-from epiuq.calibration.curve import Curve
+from epiuq.calibration.likelihoods.residuals import Curve
 from epiuq.engine import formula
 from epiuq.errors import Normal
 from epiuq.model.derivatives import jacobian_product

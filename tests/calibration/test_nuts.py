@@ -4,9 +4,9 @@ import epiuq as eq
 import numpy as np
 import pandas as pd
 import pytest
-from epiuq.calibration.likelihood import Likelihood
-from epiuq.calibration.modes import LogPosterior
-from epiuq.calibration.target import Target
+from epiuq.calibration.likelihoods.compiled import Likelihood
+from epiuq.calibration.samplers.modes import LogPosterior
+from epiuq.calibration.samplers.target import Target
 from epiuq.checks import collect_warnings
 from epiuq.errors import LogNormal, NegativeBinomial, Normal, Poisson
 from scipy import stats

@@ -2,8 +2,8 @@ import epiuq as eq
 import numpy as np
 import pandas as pd
 import pytest
-from epiuq.calibration.density import bandwidth, density_at
-from epiuq.calibration.priors import log_prior, prior_table
+from epiuq.calibration.results.density import bandwidth, density_at
+from epiuq.calibration.samplers.priors import log_prior, prior_table
 from epiuq.errors import LogNormal, NegativeBinomial, Normal, Poisson
 from scipy import stats
 

@@ -6,7 +6,7 @@ import epiuq as eq
 import numpy as np
 import pandas as pd
 import pytest
-from epiuq.calibration.transport import TransportMap, pull_back, push_forward
+from epiuq.calibration.samplers.transport import TransportMap, pull_back, push_forward
 from epiuq.checks import collect_warnings
 from epiuq.errors import Binomial, NegativeBinomial, Normal, Poisson
 from scipy import stats

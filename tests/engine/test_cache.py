@@ -6,7 +6,7 @@ from pathlib import Path
 
 import epiuq as eq
 import pytest
-from epiuq.calibration.likelihood_loop import evaluate
+from epiuq.calibration.likelihoods.loop import evaluate
 from epiuq.engine.codegen import jit
 from epiuq.engine.ode import events
 from epiuq.engine.ode.ensemble import integrate

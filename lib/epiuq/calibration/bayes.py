@@ -15,16 +15,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from epiuq.calibration.chains import Run, warn_of_poor_chains
-from epiuq.calibration.jump_posterior import JumpPosterior
-from epiuq.calibration.likelihood import Likelihood
-from epiuq.calibration.nuts import sample_nuts
-from epiuq.calibration.observed_model import ObservedModel, names_in_errors
-from epiuq.calibration.particle_filter import ParticleFilter, check_jump_options
-from epiuq.calibration.particle_mcmc import SCREENING_PARTICLES, ParticleWalk
-from epiuq.calibration.posterior_draws import Posterior
-from epiuq.calibration.random_walk import RandomWalk
-from epiuq.calibration.target import Target
+from epiuq.calibration.likelihoods.compiled import Likelihood
+from epiuq.calibration.likelihoods.observed_model import ObservedModel, names_in_errors
+from epiuq.calibration.likelihoods.particles import ParticleFilter, check_jump_options
+from epiuq.calibration.results.jump_posterior import JumpPosterior
+from epiuq.calibration.results.posterior import Posterior
+from epiuq.calibration.samplers.diagnostics import Run, warn_of_poor_chains
+from epiuq.calibration.samplers.nuts import sample_nuts
+from epiuq.calibration.samplers.pseudo_marginal import SCREENING_PARTICLES, ParticleWalk
+from epiuq.calibration.samplers.random_walk import RandomWalk
+from epiuq.calibration.samplers.target import Target
 from epiuq.checks import (
     Array,
     InputError,

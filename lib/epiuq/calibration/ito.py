@@ -15,12 +15,12 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from epiuq.calibration.assumptions import warn_of_unequal_variances
-from epiuq.calibration.calibrated import Calibrated, mape_without_each
-from epiuq.calibration.estimators import METHODS, Estimator, intensities
-from epiuq.calibration.observations import check_enough, mape, observations
-from epiuq.calibration.search import Bounds, Box, unscaled_covariance
-from epiuq.calibration.transitions import Transitions
+from epiuq.calibration.data.assumptions import warn_of_unequal_variances
+from epiuq.calibration.data.observations import check_enough, mape, observations
+from epiuq.calibration.likelihoods.euler import Transitions
+from epiuq.calibration.optimisers.multistart import Bounds, Box, unscaled_covariance
+from epiuq.calibration.optimisers.sde_estimators import METHODS, Estimator, intensities
+from epiuq.calibration.results.calibrated import Calibrated, mape_without_each
 from epiuq.checks import InputError, as_count, check_choice, keeps_warnings, listed, warn
 from epiuq.model.core import Model, check_model, is_counted
 from epiuq.propagation.monte_carlo import monte_carlo

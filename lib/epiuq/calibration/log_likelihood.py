@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from epiuq.calibration.likelihood import ACCURATE_RTOL
-from epiuq.calibration.observed_model import ObservedModel
-from epiuq.calibration.particle_filter import ParticleFilter, check_jump_options
-from epiuq.calibration.particle_mcmc import collapse_message
+from epiuq.calibration.likelihoods.compiled import ACCURATE_RTOL
+from epiuq.calibration.likelihoods.observed_model import ObservedModel
+from epiuq.calibration.likelihoods.particles import ParticleFilter, check_jump_options
+from epiuq.calibration.samplers.pseudo_marginal import collapse_message
 from epiuq.checks import InputError, as_entropy, warn
 from epiuq.error_models import Errors
 from epiuq.model.core import Model

@@ -12,9 +12,9 @@ the observed information −∂²ℓ/∂θ².
 
 import pandas as pd
 
-from epiuq.calibration.fit_result import Fit
-from epiuq.calibration.observations import observations
-from epiuq.calibration.search import Bounds, Box
+from epiuq.calibration.data.observations import observations
+from epiuq.calibration.optimisers.multistart import Bounds, Box
+from epiuq.calibration.results.fit import Fit
 from epiuq.checks import InputError, as_count, keeps_warnings
 from epiuq.error_models import Errors
 from epiuq.model.core import Model, check_model
@@ -67,7 +67,7 @@ def fit(
     check_model(model)
     starts = as_count(starts, "starts")
     if errors is not None:
-        from epiuq.calibration.maximum_likelihood import (
+        from epiuq.calibration.results.likelihood_fit import (
             MaximumLikelihoodFit,  # least squares starts without it
         )
 

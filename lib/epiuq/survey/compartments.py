@@ -5,11 +5,11 @@ import pandas as pd
 from scipy import stats
 
 from epiuq.calibration.bayes import checked_posterior
-from epiuq.calibration.chains import warn_of_poor_chains
-from epiuq.calibration.observed_model import ObservedModel
-from epiuq.calibration.posterior_draws import Posterior
-from epiuq.calibration.random_walk import RandomWalk
-from epiuq.calibration.target import Target
+from epiuq.calibration.likelihoods.observed_model import ObservedModel
+from epiuq.calibration.results.posterior import Posterior
+from epiuq.calibration.samplers.diagnostics import warn_of_poor_chains
+from epiuq.calibration.samplers.random_walk import RandomWalk
+from epiuq.calibration.samplers.target import Target
 from epiuq.checks import Array, keeps_warnings
 from epiuq.distributions import as_priors
 from epiuq.error_models import Normal

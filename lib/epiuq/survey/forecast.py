@@ -29,7 +29,7 @@ from epiuq.survey.hierarchical.paths import Paths, sample_paths
 from epiuq.survey.waves import EXCESS, MIN_WAVES, SERIES, as_panel, as_survey, classes_of
 
 if TYPE_CHECKING:
-    from epiuq.calibration.posterior_draws import Posterior
+    from epiuq.calibration.results.posterior import Posterior
 
 MAX_HORIZON = 100
 _FEWEST_EFFECTIVE = 20  # draws of the trends' unknowns

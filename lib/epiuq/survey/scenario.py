@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 from scipy import special
 
-from epiuq.calibration.posterior_draws import Posterior
+from epiuq.calibration.results.posterior import Posterior
 from epiuq.checks import Array
 from epiuq.engine import compile_system
 from epiuq.model.core import Model

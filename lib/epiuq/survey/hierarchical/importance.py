@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special, stats
 
-from epiuq.calibration.optimisation import maximise
+from epiuq.calibration.optimisers.lbfgs import maximise
 from epiuq.checks import Array
 from epiuq.differences import finite_differences
 

@@ -10,20 +10,20 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import stats
 
-from epiuq.calibration.curve import ROUGH_MAX_STEPS, Curve
-from epiuq.calibration.fit_result import Fit, Refit
-from epiuq.calibration.likelihood import ACCURATE_RTOL, Likelihood
-from epiuq.calibration.modes import search_uphill
-from epiuq.calibration.observations import check_enough, mape
-from epiuq.calibration.observed_model import ObservedModel, names_in_errors
-from epiuq.calibration.predictive import (
+from epiuq.calibration.data.observations import check_enough, mape
+from epiuq.calibration.likelihoods.compiled import ACCURATE_RTOL, Likelihood
+from epiuq.calibration.likelihoods.observed_model import ObservedModel, names_in_errors
+from epiuq.calibration.likelihoods.residuals import ROUGH_MAX_STEPS, Curve
+from epiuq.calibration.optimisers.multistart import Bounds, Box, promising_starts
+from epiuq.calibration.results.fit import Fit, Refit
+from epiuq.calibration.results.prediction import (
     SampledModel,
     check_prediction,
     conditioned_paths,
     predictive_forecast,
 )
-from epiuq.calibration.search import Bounds, Box, promising_starts
-from epiuq.calibration.target import Target
+from epiuq.calibration.samplers.modes import search_uphill
+from epiuq.calibration.samplers.target import Target
 from epiuq.checks import Array, InputError, check_choice, keeps_warnings, warn
 from epiuq.differences import finite_differences
 from epiuq.error_models import Errors, Family

@@ -9,8 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from epiuq.calibration.chains import Run, diagnose, most_dispersed, negligible_log_density
-from epiuq.calibration.metropolis import (
+from epiuq.calibration.optimisers.multistart import LEADING_FRACTIONS
+from epiuq.calibration.optimisers.transforms import Transform
+from epiuq.calibration.samplers.diagnostics import Run, diagnose, most_dispersed, negligible_log_density
+from epiuq.calibration.samplers.metropolis import (
     FROZEN,
     SCALE_ONLY,
     TUNING,
@@ -20,9 +22,7 @@ from epiuq.calibration.metropolis import (
     run_chain,
     run_pseudo_marginal_chain,
 )
-from epiuq.calibration.search import LEADING_FRACTIONS
-from epiuq.calibration.target import Target
-from epiuq.calibration.transforms import Transform
+from epiuq.calibration.samplers.target import Target
 from epiuq.checks import Array
 from epiuq.parallel import progress_reporter, run_tasks, stop_if_cancelled
 

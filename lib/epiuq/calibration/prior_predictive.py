@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from epiuq.calibration.observed_model import names_in_errors
-from epiuq.calibration.predictive import (
+from epiuq.calibration.likelihoods.observed_model import names_in_errors
+from epiuq.calibration.results.prediction import (
     SampledModel,
     check_prediction,
     discretisation_for,

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from epiuq.calibration.predictive import SampledModel
+from epiuq.calibration.results.prediction import SampledModel
 from epiuq.checks import InputError, listed, quoted
 from epiuq.engine import formula
 from epiuq.model.algebra import TIME

@@ -13,11 +13,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from epiuq.calibration.chains import Run, negligible_log_density
-from epiuq.calibration.modes import LogPosterior, find_modes
-from epiuq.calibration.optimisation import WithGradient
-from epiuq.calibration.target import Target
-from epiuq.calibration.transport import TransportMap, pull_back, push_forward
+from epiuq.calibration.optimisers.lbfgs import WithGradient
+from epiuq.calibration.samplers.diagnostics import Run, negligible_log_density
+from epiuq.calibration.samplers.modes import LogPosterior, find_modes
+from epiuq.calibration.samplers.target import Target
+from epiuq.calibration.samplers.transport import TransportMap, pull_back, push_forward
 from epiuq.checks import Array
 from epiuq.parallel import progress_reporter, run_tasks, stop_if_cancelled
 

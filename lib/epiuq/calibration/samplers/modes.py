@@ -10,13 +10,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from epiuq.calibration.chains import most_dispersed, negligible_log_density
-from epiuq.calibration.likelihood_loop import evaluate
-from epiuq.calibration.optimisation import maximise
-from epiuq.calibration.priors import log_prior
-from epiuq.calibration.search import LEADING_FRACTIONS
-from epiuq.calibration.target import Target
-from epiuq.calibration.transforms import constrain
+from epiuq.calibration.likelihoods.loop import evaluate
+from epiuq.calibration.optimisers.lbfgs import maximise
+from epiuq.calibration.optimisers.multistart import LEADING_FRACTIONS
+from epiuq.calibration.optimisers.transforms import constrain
+from epiuq.calibration.samplers.diagnostics import most_dispersed, negligible_log_density
+from epiuq.calibration.samplers.priors import log_prior
+from epiuq.calibration.samplers.target import Target
 from epiuq.checks import Array
 from epiuq.differences import batched, finite_differences
 from epiuq.parallel import run_tasks

@@ -10,13 +10,13 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from scipy import optimize, stats
 
-from epiuq.calibration import assumptions
-from epiuq.calibration.calibrated import Calibrated, mape_without_each
-from epiuq.calibration.curve import Curve, LeastSquares
-from epiuq.calibration.derived import derived_quantities
-from epiuq.calibration.observations import check_enough, mape
-from epiuq.calibration.search import Bounds, Box, local_least_squares, unscaled_covariance
-from epiuq.calibration.variance_function import VarianceFunction
+from epiuq.calibration.data import assumptions
+from epiuq.calibration.data.observations import check_enough, mape
+from epiuq.calibration.likelihoods.residuals import Curve, LeastSquares
+from epiuq.calibration.likelihoods.variance_function import VarianceFunction
+from epiuq.calibration.optimisers.multistart import Bounds, Box, local_least_squares, unscaled_covariance
+from epiuq.calibration.results.calibrated import Calibrated, mape_without_each
+from epiuq.calibration.results.derived import derived_quantities
 from epiuq.checks import (
     Array,
     InputError,

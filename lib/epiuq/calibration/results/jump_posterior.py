@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from epiuq.calibration.chains import Run
-from epiuq.calibration.likelihood import Likelihood
-from epiuq.calibration.particle_filter import ParticleFilter, Particles, Timetable
-from epiuq.calibration.posterior_draws import Posterior
-from epiuq.calibration.predictive import SampledModel, agree_until
+from epiuq.calibration.likelihoods.compiled import Likelihood
+from epiuq.calibration.likelihoods.particles import ParticleFilter, Particles, Timetable
+from epiuq.calibration.results.posterior import Posterior
+from epiuq.calibration.results.prediction import SampledModel, agree_until
+from epiuq.calibration.samplers.diagnostics import Run
 from epiuq.checks import Array, InputError
 from epiuq.distributions import Distribution
 from epiuq.engine import JumpSimulator, jump_simulator

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from epiuq.calibration.search import (
+from epiuq.calibration.optimisers.multistart import (
     LEADING_FRACTIONS,
     Box,
     best_estimate,

@@ -9,20 +9,20 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from epiuq.calibration.calibrated import Calibrated
-from epiuq.calibration.chains import Run, diagnose
-from epiuq.calibration.density import bandwidth, density_at
-from epiuq.calibration.derived import derived_quantities
-from epiuq.calibration.inference_data import pointwise_groups
-from epiuq.calibration.likelihood import Likelihood
-from epiuq.calibration.observations import mape
-from epiuq.calibration.optimisation import maximise
-from epiuq.calibration.predictive import (
+from epiuq.calibration.data.observations import mape
+from epiuq.calibration.likelihoods.compiled import Likelihood
+from epiuq.calibration.optimisers.lbfgs import maximise
+from epiuq.calibration.results.calibrated import Calibrated
+from epiuq.calibration.results.density import bandwidth, density_at
+from epiuq.calibration.results.derived import derived_quantities
+from epiuq.calibration.results.inference_data import pointwise_groups
+from epiuq.calibration.results.prediction import (
     SampledModel,
     check_prediction,
     conditioned_paths,
     predictive_forecast,
 )
+from epiuq.calibration.samplers.diagnostics import Run, diagnose
 from epiuq.checks import (
     Array,
     InputError,

@@ -7,9 +7,9 @@ from typing import Self
 
 import numpy as np
 
-from epiuq.calibration.likelihood import Likelihood
-from epiuq.calibration.priors import PriorTable, prior_table
-from epiuq.calibration.transforms import Transform
+from epiuq.calibration.likelihoods.compiled import Likelihood
+from epiuq.calibration.optimisers.transforms import Transform
+from epiuq.calibration.samplers.priors import PriorTable, prior_table
 from epiuq.checks import Array, InputError
 from epiuq.distributions import Distribution
 from epiuq.random_inputs import independent

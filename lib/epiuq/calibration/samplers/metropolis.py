@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from epiuq.calibration.likelihood_loop import Problem, evaluate
-from epiuq.calibration.priors import PriorTable, log_prior
-from epiuq.calibration.transforms import Transform, constrain
+from epiuq.calibration.likelihoods.loop import Problem, evaluate
+from epiuq.calibration.optimisers.transforms import Transform, constrain
+from epiuq.calibration.samplers.priors import PriorTable, log_prior
 from epiuq.checks import Array
 from epiuq.engine import Guards, Solver, copy, jit, jitable
 

@@ -10,8 +10,8 @@ import pandas as pd
 import sympy as sp
 from numpy.typing import ArrayLike
 
-from epiuq.calibration.likelihood import Likelihood
-from epiuq.calibration.smoother import Smoother
+from epiuq.calibration.likelihoods.compiled import Likelihood
+from epiuq.calibration.likelihoods.smoother import Smoother
 from epiuq.checks import Array, InputError, as_count, as_number, as_times, check_memory
 from epiuq.engine import (
     PILOT_PATHS,

@@ -16,9 +16,9 @@ from typing import NamedTuple, Self
 import numpy as np
 import sympy as sp
 
-from epiuq.calibration.likelihood import error_scales
-from epiuq.calibration.likelihood_loop import log_density
-from epiuq.calibration.observed_model import ObservedModel
+from epiuq.calibration.likelihoods.compiled import error_scales
+from epiuq.calibration.likelihoods.loop import log_density
+from epiuq.calibration.likelihoods.observed_model import ObservedModel
 from epiuq.checks import Array, InputError, as_count, as_number, check_memory, listed
 from epiuq.engine import Formula, JumpSimulator, formula, jit, jump_simulator, window_grid, window_starts
 from epiuq.model.jumps import jump_process

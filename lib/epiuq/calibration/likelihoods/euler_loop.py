@@ -5,7 +5,7 @@ What is not observed is carried by a Kalman filter. With all states observed, th
 
 from typing import NamedTuple
 
-from epiuq.calibration.kalman import assimilate
+from epiuq.calibration.likelihoods.kalman_update import assimilate
 from epiuq.checks import Array
 from epiuq.engine import call, copy, jit
 

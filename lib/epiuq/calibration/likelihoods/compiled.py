@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import sympy as sp
 
-from epiuq.calibration.likelihood_loop import (
+from epiuq.calibration.likelihoods.loop import (
     ERROR_SCALE,
     LOG_DENSITY,
     PREDICTED,
@@ -17,7 +17,7 @@ from epiuq.calibration.likelihood_loop import (
     Problem,
     evaluate,
 )
-from epiuq.calibration.schedule import Schedule
+from epiuq.calibration.likelihoods.schedule import Schedule
 from epiuq.checks import Array, InputError
 from epiuq.engine import (
     CompiledSystem,

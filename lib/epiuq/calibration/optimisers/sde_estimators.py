@@ -7,9 +7,9 @@ import pandas as pd
 import sympy as sp
 from scipy import optimize
 
-from epiuq.calibration.curve import Curve, LeastSquares
-from epiuq.calibration.search import Bounds, Box, local_least_squares, multistart
-from epiuq.calibration.transitions import Transitions
+from epiuq.calibration.likelihoods.euler import Transitions
+from epiuq.calibration.likelihoods.residuals import Curve, LeastSquares
+from epiuq.calibration.optimisers.multistart import Bounds, Box, local_least_squares, multistart
 from epiuq.checks import Array, InputError
 from epiuq.model.core import Model
 

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 import sympy as sp
 
-from epiuq.calibration import assumptions
-from epiuq.calibration.likelihood import Likelihood, Pointwise, error_scales
-from epiuq.calibration.observations import observations
+from epiuq.calibration.data import assumptions
+from epiuq.calibration.data.observations import observations
+from epiuq.calibration.likelihoods.compiled import Likelihood, Pointwise, error_scales
 from epiuq.checks import Array, InputError, as_number, check_choice, listed, quoted, warn
 from epiuq.error_models import Binomial, CountErrors, ErrorModel, Errors
 from epiuq.model.core import Model, check_model

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import sympy as sp
 
-from epiuq.calibration.innovations import EulerFilter, Residuals, euler_residuals
+from epiuq.calibration.likelihoods.euler_loop import EulerFilter, Residuals, euler_residuals
 from epiuq.checks import Array, InputError
 from epiuq.differences import batched, finite_differences, relative_steps
 from epiuq.engine import Formula, formula

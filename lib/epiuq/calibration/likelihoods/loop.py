@@ -8,7 +8,7 @@ to the next, and log L is the sum of the normal log densities of its innovations
 import math
 from typing import NamedTuple
 
-from epiuq.calibration.kalman import assimilate
+from epiuq.calibration.likelihoods.kalman_update import assimilate
 from epiuq.checks import Array
 from epiuq.engine import DONE, Guards, Solver, advance, call, copy, jit, jitable, restart
 from epiuq.error_models import PROBABILITY_ROUNDING, Family

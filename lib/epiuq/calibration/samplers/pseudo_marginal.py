@@ -13,10 +13,10 @@ from typing import Any
 
 import numpy as np
 
-from epiuq.calibration.metropolis import Chain
-from epiuq.calibration.particle_filter import ParticleFilter
-from epiuq.calibration.random_walk import RandomWalk, Stage, after_warm_up, new_chain
-from epiuq.calibration.target import Target
+from epiuq.calibration.likelihoods.particles import ParticleFilter
+from epiuq.calibration.samplers.metropolis import Chain
+from epiuq.calibration.samplers.random_walk import RandomWalk, Stage, after_warm_up, new_chain
+from epiuq.calibration.samplers.target import Target
 from epiuq.checks import Array, InputError, warn
 from epiuq.parallel import run_tasks
 

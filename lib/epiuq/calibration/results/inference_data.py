@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 import xarray as xr
 
-from epiuq.calibration.likelihood import Likelihood, Pointwise
+from epiuq.calibration.likelihoods.compiled import Likelihood, Pointwise
 from epiuq.checks import Array, check_memory
 from epiuq.error_models import ErrorModel, Family
 

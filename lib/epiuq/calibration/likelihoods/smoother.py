@@ -16,14 +16,14 @@ from typing import NamedTuple
 import numpy as np
 import sympy as sp
 
-from epiuq.calibration.likelihood import (
+from epiuq.calibration.likelihoods.compiled import (
     TIGHT_RTOL,
     Likelihood,
     filter_equations,
     observation_formula,
     with_covariance_restarts,
 )
-from epiuq.calibration.likelihood_loop import AFTER, BEFORE
+from epiuq.calibration.likelihoods.loop import AFTER, BEFORE
 from epiuq.checks import Array
 from epiuq.engine import compile_system, window_starts
 from epiuq.model.derivatives import jacobian_product

@@ -1,0 +1,1 @@
+"""The probability of the data under a model. `interface` says what a likelihood can do."""

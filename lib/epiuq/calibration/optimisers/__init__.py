@@ -1,0 +1,1 @@
+"""The search for the best values within bounds, and the covariance of what it finds."""

@@ -1,0 +1,1 @@
+"""What a calibration returns. These types hold and report, and fit nothing."""

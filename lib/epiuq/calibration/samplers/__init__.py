@@ -1,0 +1,1 @@
+"""Markov chains on a posterior, from their starting points to their diagnostics."""
