@@ -8,11 +8,13 @@ import contextlib
 import functools
 import hashlib
 import inspect
+import itertools
 import os
 import pickle
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
+from types import CodeType
 from typing import Any, TypeVar
 
 import numba
@@ -49,7 +51,11 @@ class _DiskCache(caching.NullCache):
             return None
         if hashlib.sha256(stored[32:]).digest() != stored[:32]:
             return None
-        return compiler.CompileResult._rebuild(context, *pickle.loads(stored[32:]))
+        try:
+            parts = pickle.loads(stored[32:])
+        except (ImportError, AttributeError):  # another release stored it, with an argument's type elsewhere
+            return None
+        return compiler.CompileResult._rebuild(context, *parts)
 
     def save_overload(self, signature: Any, result: Any) -> None:
         payload = serialize.dumps(result._reduce())
@@ -70,26 +76,49 @@ class _CancellationCheck(event.Listener):
 event.register("numba:run_pass", _CancellationCheck())
 
 
-def _compiled_in(function: Callable[..., Any], found: dict[Any, bytes]) -> dict[Any, bytes]:
-    """Gather the source files of the functions and classes that a loop reaches, and the constants it reads."""
-    found[function] = Path(inspect.getfile(function)).read_bytes()
-    for name in function.__code__.co_names:
-        value = function.__globals__.get(name)
-        value = getattr(value, "py_func", value)
-        is_ours = str(getattr(value, "__module__", "")).startswith("epiuq.")
-        if isinstance(value, int | float):
-            found[function, name] = repr(value).encode()
-        elif is_ours and inspect.isclass(value):
-            found[value] = Path(inspect.getfile(value)).read_bytes()
-        elif is_ours and inspect.isfunction(value) and value not in found:
-            _compiled_in(value, found)
-    return found
+def _names_in(code: CodeType) -> list[str]:
+    """Return the global names and attributes that a function reads, in its inner functions too."""
+    inner = [constant for constant in code.co_consts if isinstance(constant, CodeType)]
+    return [*code.co_names, *itertools.chain.from_iterable(map(_names_in, inner))]
+
+
+def _values_read_by(function: Callable[..., Any]) -> list[Any]:
+    """Return what a function reads: globals, attributes of those, its defaults and its closure."""
+    names = _names_in(function.__code__)
+    values = [function.__globals__[name] for name in names if name in function.__globals__]
+    values += [cell.cell_contents for cell in function.__closure__ or ()]
+    values += function.__defaults__ or ()
+    owners = [value for value in values if _is_ours(value) and not inspect.isfunction(value)]
+    return values + [getattr(owner, name) for owner in owners for name in names if hasattr(owner, name)]
+
+
+def _is_ours(value: Any) -> bool:
+    module = value.__name__ if inspect.ismodule(value) else getattr(value, "__module__", None)
+    return str(module).startswith("epiuq.")
+
+
+def _fingerprints(value: Any, seen: set[Any]) -> Iterator[bytes]:
+    """Yield the constants that a value stands for, and the names and source files of the code that it reaches."""
+    value = getattr(value, "py_func", value)
+    if isinstance(value, int | float | str):
+        yield repr(value).encode()
+    elif isinstance(value, tuple):
+        for item in value:
+            yield from _fingerprints(item, seen)
+    elif _is_ours(value) and (inspect.isclass(value) or inspect.isfunction(value)):
+        # The stored code names its types by their modules, so a file that has moved counts as changed.
+        yield f"{value.__module__}.{value.__qualname__}".encode()
+        if value not in seen:
+            seen.add(value)
+            yield Path(inspect.getfile(value)).read_bytes()
+            for read in _values_read_by(value) if inspect.isfunction(value) else ():
+                yield from _fingerprints(read, seen)
 
 
 @functools.cache
 def _identity(function: Callable[..., Any]) -> str:
     """Name a loop by a hash of all the code that is compiled into it, wherever in the library that is."""
-    sources = [Path(__file__).read_bytes(), *_compiled_in(function, {}).values()]
+    sources = [Path(__file__).read_bytes(), *_fingerprints(function, set())]
     return f"{function.__name__}-{hashlib.sha256(b''.join(sources)).hexdigest()[:16]}"
 
 
