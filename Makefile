@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 JOBS ?= 2
 
-.PHONY: reproduce lint check test lab bench site refresh
+.PHONY: reproduce lint check test test-all test-lowest lab bench site refresh
 
 reproduce: .venv/ready
 	$(BIN)/epiuq reproduce --out results --jobs $(JOBS)
@@ -13,11 +13,18 @@ lint: .venv/ready
 	$(BIN)/mypy
 
 check: lint
-	$(BIN)/pytest -q -n 2 -m "not slow"
+	$(BIN)/pytest -q -n 2 -m "not slow and not exhaustive"
 
 test: lint
-	$(BIN)/pytest -q -n 2
+	$(BIN)/pytest -q -n 2 --dist worksteal -m "not exhaustive"
 	$(BIN)/pytest -q -n 2 --dist loadscope --nbval --nbval-current-env --nbval-sanitize-with tests/nbval.cfg notebooks
+
+test-all: test test-lowest
+	$(BIN)/pytest -q -n 2 --dist worksteal -m exhaustive
+
+# The quick tests, with every library that epiuq imports at the lowest version that pyproject.toml allows.
+test-lowest: .venv/lowest/ready
+	.venv/lowest/bin/python -m pytest -q -n 2 -m "(not slow and not exhaustive) or lowest"
 
 lab: .venv/ready
 	PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/jupyter lab notebooks
@@ -44,4 +51,10 @@ refresh: reproduce
 
 .venv/bench .venv/site: .venv/ready
 	$(BIN)/python -m pip install --quiet --constraint requirements.txt --editable ".[$(@F)]"
+	touch $@
+
+.venv/lowest/ready: .venv/ready
+	$(BIN)/python tests/project/lowest.py > .venv/lowest.txt
+	$(BIN)/python -m venv --clear --without-pip $(@D)
+	$(BIN)/python -m pip --python $(@D)/bin/python install --quiet --no-compile --requirement .venv/lowest.txt --editable .
 	touch $@

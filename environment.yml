@@ -12,6 +12,7 @@ dependencies:
   - h5py>=3.12
   - hypothesis
   - ipykernel>=6.29.3
+  - ipython>=8.13
   - ipywidgets>=8.1
   - jupyterlab>=4.2
   - lazy-loader>=0.4
@@ -20,12 +21,14 @@ dependencies:
   - mpmath>=1.3
   - mypy
   - jinja2>=3.1
+  - nbclient>=0.10
+  - nbformat>=5.10
   - nbval>=0.11
   - numba>=0.61,<0.69
   - numpy>=2.0
   - nutpie>=0.16,<0.17
   - openpyxl>=3.1
-  - pandas>=2.2
+  - pandas>=2.2.2
   - papermill>=2.6
   - platformdirs>=4
   - psutil>=5.9
@@ -33,6 +36,7 @@ dependencies:
   - pytest-xdist
   - python-calamine>=0.3
   - python-libsbml>=5.20
+  - pyyaml
   - ruff
   - scipy>=1.15
   - seaborn>=0.13
@@ -45,5 +49,7 @@ dependencies:
       # From PyPI, because conda-forge lacks these or names them differently.
       - build
       - epiweeks>=2.3
+      - jupyter-client>=8.6
+      - jupyter-core>=5.7
       - playwright
       - --editable .

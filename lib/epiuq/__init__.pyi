@@ -1,12 +1,12 @@
 from . import errors as errors
 from .calibration.bayes import posterior as posterior
-from .calibration.ito import SdeFit as SdeFit
 from .calibration.ito import fit_sde as fit_sde
 from .calibration.log_likelihood import log_likelihood as log_likelihood
 from .calibration.prior_predictive import prior_predictive as prior_predictive
 from .calibration.regression import fit as fit
 from .calibration.results.fit import Fit as Fit
 from .calibration.results.posterior import Posterior as Posterior
+from .calibration.results.sde_fit import SdeFit as SdeFit
 from .checks import InputError as InputError
 from .checks import TrustWarning as TrustWarning
 from .model.core import Model as Model

@@ -70,7 +70,7 @@ def _flags(options: Mapping[str, Any]) -> list[str]:
             words += [
                 word
                 for pair in value.items()
-                for word in (flag, *(re.sub("^-", " -", str(own)) for own in pair))
+                for word in (flag, *(re.sub("^-", " -", str(part)) for part in pair))
             ]
             continue
         for item in value if isinstance(value, list) else [value]:
@@ -79,15 +79,20 @@ def _flags(options: Mapping[str, Any]) -> list[str]:
     return words
 
 
-def _with_command(question: Any, argv: Sequence[str]) -> str:
+def _with_command(question: Any, arguments: argparse.Namespace) -> str:
     """End a reader's question with the command that answers it, in place of the Python call."""
-    # The answer holds every reading option, so a parser of those alone takes them off the command line.
-    reading = argparse.ArgumentParser(add_help=False)
-    _add_reading_flags(reading)
-    reading.add_argument("--by")
-    _, others = reading.parse_known_args(argv)
+    given = {
+        name: value for name, value in vars(arguments).items() if value != arguments.parser.get_default(name)
+    }
+    words = [*arguments.parser.prog.split(), *map(str, given.pop("files"))]
+    for name, value in given.items():
+        if name in (*_READING, "label", "by"):  # the answer holds every reading option
+            continue
+        flag = "--" + name.replace("_", "-")
+        for item in value if isinstance(value, list) else [value]:
+            words += [flag] if item is True else [flag, *map(str, item if isinstance(item, list) else [item])]
     cause, _, _ = str(question).rpartition("\n")
-    return f"{_as_flags(cause)}\n    {shlex.join(['epiuq', *others, *_flags(question.answer)])}"
+    return f"{_as_flags(cause)}\n    {shlex.join([*words, *_flags(question.answer)])}"
 
 
 def _reproduce(arguments: argparse.Namespace) -> int:
@@ -202,7 +207,7 @@ def _parser() -> argparse.ArgumentParser:
 
     def command(name: str, run: Any, purpose: str) -> argparse.ArgumentParser:
         added = commands.add_parser(name, help=purpose, description=purpose)
-        added.set_defaults(run=run)
+        added.set_defaults(run=run, parser=added)
         return added
 
     reproduce = command("reproduce", _reproduce, "run notebooks; write them, their figures and claims.csv")
@@ -258,13 +263,13 @@ def main(argv: Sequence[str] | None = None) -> int:
         _collect_garbage_less_often()
     arguments = _parser().parse_args(argv)
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings():  # no filter changes; this puts `showwarning` back
             warnings.showwarning = _warn
             return arguments.run(arguments)
     except (ValueError, OSError) as error:
         from epiuq.tables.questions import Question
 
-        message = _with_command(error, argv) if isinstance(error, Question) else _as_flags(error)
+        message = _with_command(error, arguments) if isinstance(error, Question) else _as_flags(error)
         print("epiuq:", message, file=sys.stderr)
         return 2
     except KeyboardInterrupt:

@@ -8,6 +8,8 @@ import numpy as np
 from epiuq.checks import Array
 
 Batched = Callable[[Array], Array]  # from points[point, coordinate] to values[point, ...]
+_ALL_BUT_ZERO = 1e-10  # of a typical size; an optimiser stops about this far from a bound
+_SIZE_AT_ZERO = 1e-2  # of a typical size
 
 
 def batched(function: Callable[[Array], Any]) -> Batched:
@@ -15,9 +17,9 @@ def batched(function: Callable[[Array], Any]) -> Batched:
     return lambda points: np.array([function(point) for point in points])
 
 
-def relative_steps(x: Array, fraction: float, size_at_zero: float) -> Array:
-    """Return steps in proportion to x. A coordinate that is all but zero is taken to have `size_at_zero`."""
-    return fraction * np.where(np.abs(x) > 1e-9 * size_at_zero, np.abs(x), size_at_zero)
+def relative_steps(x: Array, fraction: float, sizes: Array) -> Array:
+    """Return steps in proportion to x, or to its typical size where it is all but zero."""
+    return fraction * np.where(np.abs(x) > _ALL_BUT_ZERO * sizes, np.abs(x), _SIZE_AT_ZERO * sizes)
 
 
 def finite_differences(function: Batched, x: Array, steps: Array, *, central: bool = True) -> Array:

@@ -101,7 +101,8 @@ def fixed_points(dimension: int, count: int) -> Array:
 def at_normal_scores(distribution: Distribution, scores: Array) -> Array:
     """Return the quantiles at probabilities Φ(scores), accurately in both tails; NaN where scipy cannot."""
     tail = special.ndtr(-np.abs(scores))
-    # One narrow filter that stays. `catch_warnings` in a thread could undo or keep another thread's filters.
+    # Boost's routines warn by themselves in the far tails, where `errstate` has no say, so only a filter can
+    # silence them. It stays, since `catch_warnings` in a thread could undo or keep another thread's filters.
     warnings.filterwarnings("ignore", category=RuntimeWarning, module=r"scipy\.stats\._continuous_distns")
     with np.errstate(all="ignore"):
         return np.concatenate([distribution.ppf(tail[scores < 0]), distribution.isf(tail[scores >= 0])])

@@ -1,5 +1,9 @@
 """The error models, under the short name by which models of data use them: `eq.errors.Normal("sigma")`."""
 
-from epiuq.error_models import Binomial, LogNormal, NegativeBinomial, Normal, Poisson
+from epiuq.calibration.likelihoods.families.binomial import Binomial
+from epiuq.calibration.likelihoods.families.lognormal import LogNormal
+from epiuq.calibration.likelihoods.families.negative_binomial import NegativeBinomial
+from epiuq.calibration.likelihoods.families.normal import Normal
+from epiuq.calibration.likelihoods.families.poisson import Poisson
 
 __all__ = ["Binomial", "LogNormal", "NegativeBinomial", "Normal", "Poisson"]

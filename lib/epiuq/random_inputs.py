@@ -11,6 +11,7 @@ from scipy import special, stats
 
 from epiuq.checks import Array, InputError, check_choice, listed, quoted, warn
 from epiuq.distributions import Distribution, as_distribution, unit_points
+from epiuq.streams import Streams
 
 Random: TypeAlias = Mapping[Any, Distribution] | pd.DataFrame | Any
 _MULTIVARIATE_NORMAL = type(stats.multivariate_normal())
@@ -92,9 +93,19 @@ class RandomInputs:
         draws = [group.draw(own, rng) for group, own in zip(self.groups, parts)]
         return np.concatenate([np.empty((0, uniforms.shape[1])), *draws])
 
-    def draw(self, count: int, sampling: str, rng: np.random.Generator) -> Array:
-        """Draw values of the inputs, shaped (input, count)."""
-        return self.at(unit_points(self.dimension, count, sampling, rng), rng)
+    def draw(self, count: int, sampling: str, streams: Streams) -> Array:
+        """Draw values of the inputs, shaped (input, count).
+
+        Each group has a stream of its own. Sobol points are one design in all the inputs, and share one.
+        """
+        if sampling == "sobol":
+            rng = streams.generator("(Sobol points)")
+            return self.at(unit_points(self.dimension, count, sampling, rng), rng)
+        draws = [np.empty((0, count))]
+        for group in self.groups:
+            rng = streams.generator(",".join(group.names))
+            draws.append(group.draw(unit_points(group.dimension, count, sampling, rng), rng))
+        return np.concatenate(draws)
 
 
 def independent(distributions: Mapping[str, Distribution]) -> RandomInputs:

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 from scipy import stats
 
-from epiuq.checks import InputError, as_number, as_times, check_choice, collect_warnings
+from epiuq.checks import InputError, as_list, as_number, as_times, check_choice, collect_warnings
 from epiuq.model.core import Model, check_model
 from epiuq.propagation.deterministic import current_values
 from epiuq.propagation.monte_carlo import monte_carlo
@@ -128,10 +128,9 @@ def explore(
     """
     check_model(model)
     current = current_values(model)
-    parameters = [parameters] if isinstance(parameters, str) else parameters
     chosen = parameters or list(model.parameters) or model.states
     ranges = {}
-    for name in chosen:
+    for name in as_list(chosen):
         check_choice(name, current, "parameter or state")
         ends = chosen[name] if isinstance(chosen, Mapping) else (0, 2 * current[name] or 1)
         low, high = sorted(as_number(end, f"the range of {name}") for end in ends)

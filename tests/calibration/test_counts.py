@@ -4,10 +4,10 @@ import epiuq as eq
 import numpy as np
 import pandas as pd
 import pytest
-from epiuq.calibration.likelihoods.compiled import Likelihood
 from epiuq.checks import collect_warnings
 from hypothesis import given
 from hypothesis import strategies as st
+from internals import likelihood_of
 from scipy import stats
 
 DECAY = eq.Model(
@@ -79,7 +79,7 @@ def test_the_likelihood_and_its_gradient_with_gaps_overlaps_and_repeats(times):
         )
 
     data = pd.DataFrame({"cases": np.round(1.2 * curve(0.5))}, np.array(times, float))
-    likelihood = Likelihood.of(OUTBREAK, data, {"cases": eq.errors.Poisson()}, {"beta": 0.5}).with_gradient()
+    likelihood = likelihood_of(OUTBREAK, data, {"cases": eq.errors.Poisson()}, {"beta": 0.5}).with_gradient()
     below, at, above = (stats.poisson.logpmf(data["cases"], curve(b)).sum() for b in (0.4999, 0.5, 0.5001))
     assert likelihood(np.array([[0.5]])) == pytest.approx(at, rel=1e-4)
     (gradient,) = likelihood.each(np.array([[0.5]]), lambda workspace, _: workspace.problem.gradient)
@@ -95,14 +95,14 @@ def test_the_filter_is_exact_for_overlapping_counts_of_a_random_walk():
     starts = (times - 2).clip(0)
     overlap = (np.minimum.outer(times, times) - np.maximum.outer(starts, starts)).clip(0)
     exact = stats.multivariate_normal(times - starts, 0.25 * overlap + 0.01 * np.eye(5)).logpdf(data["moved"])
-    likelihood = Likelihood.of(model, data, {"moved": eq.errors.Normal(0.1)}, {"b": 1.0})
+    likelihood = likelihood_of(model, data, {"moved": eq.errors.Normal(0.1)}, {"b": 1.0})
     assert likelihood(np.array([[1.0]])) == pytest.approx(exact, rel=1e-5)
     post = eq.posterior(model, data, {"b": stats.norm(1, 1e-3)}, eq.errors.Normal(0.1), 1000, seed=1)
     explained = np.array([0.25**2 / 0.51, 0])  # the window that ends at 8 shares a day with the last report
     assert post.predict([8, 12]).std["moved"].values == pytest.approx((0.51 - explained) ** 0.5, rel=0.03)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("scatter", ["poisson", "negative binomial", "normal"])
 def test_least_squares_intervals_cover_the_truth(scatter):
     rng, covered = np.random.default_rng(1), []
@@ -121,7 +121,7 @@ def test_least_squares_intervals_cover_the_truth(scatter):
     assert np.mean(covered) >= 0.88
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_posterior_intervals_cover_the_truth():
     rng, covered = np.random.default_rng(1), []
     priors = {"beta": stats.uniform(0, 2), "rho": stats.uniform()}

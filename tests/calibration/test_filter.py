@@ -4,15 +4,15 @@ import epiuq as eq
 import numpy as np
 import pandas as pd
 import pytest
-from epiuq.calibration.likelihoods.compiled import Likelihood
 from epiuq.errors import LogNormal, Normal, Poisson
+from internals import likelihood_of
 from scipy import linalg, special, stats
 
 TIMES = np.array([0.4, 1, 1.3, 2.5, 3, 4.2, 5, 6.5])
 
 
 def log_likelihood(model, data, name, values, errors):
-    return Likelihood.of(model, data, errors, {name: 0.0})(np.array(values, float)[:, None])
+    return likelihood_of(model, data, errors, {name: 0.0})(np.array(values, float)[:, None])
 
 
 def test_a_linear_system_has_the_exact_gaussian_likelihood():
@@ -97,4 +97,8 @@ def test_an_uncertain_start_is_integrated_out():
     weights = np.linalg.solve(4 + 0.09 * np.minimum.outer(t, t) + 0.04 * np.eye(3), t)
     assert post.estimates["a"] == pytest.approx(weights @ (data["x"] - 1) / (1 + weights @ t), abs=0.015)
     assert post.standard_errors["a"] == pytest.approx((1 + weights @ t) ** -0.5, rel=0.05)
-    assert post.predict([0], observation_error=False).std["x"].item() == pytest.approx(2, rel=0.03)
+    covariance = 4 + np.outer(t, t) + 0.09 * np.minimum.outer(t, t) + 0.04 * np.eye(3)
+    smoothed_sd = np.sqrt(4 - 16 * np.linalg.inv(covariance).sum())
+    assert post.predict([0], observation_error=False).std["x"].item() == pytest.approx(smoothed_sd, rel=0.03)
+    elsewhere = post.predict([0], observation_error=False, fixed={"x": 9})  # on which no data bear
+    assert elsewhere.std["x"].item() == pytest.approx(2, rel=0.03)

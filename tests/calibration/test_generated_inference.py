@@ -6,12 +6,10 @@ import epiuq as eq
 import numpy as np
 import pandas as pd
 import pytest
-from epiuq.calibration.likelihoods.compiled import Likelihood
-from epiuq.calibration.samplers.modes import LogPosterior
-from epiuq.calibration.samplers.target import Target
 from epiuq.errors import LogNormal, NegativeBinomial, Normal
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from internals import log_posterior
 from scipy import stats
 
 SWITCHES = {
@@ -66,8 +64,7 @@ class Study:
 
     def log_posterior(self, with_extras=False):
         medians = {name: prior.median() for name, prior in self.priors().items()}
-        likelihood = Likelihood.of(self.model(with_extras), self.data(), {"seen": self.error}, medians)
-        density = LogPosterior(Target.of(likelihood.with_gradient(), self.priors(), 1))
+        density = log_posterior(self.model(with_extras), self.data(), self.priors(), {"seen": self.error})
         return density, density.transform.unconstrain(1.03 * np.array(list(medians.values())))
 
 
@@ -84,7 +81,7 @@ studies = st.builds(
 )
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @given(studies)
 def test_the_gradient_agrees_with_finite_differences(study):
     density, position = study.log_posterior()
@@ -102,7 +99,7 @@ def test_what_is_not_observed_changes_no_likelihood(study):
     assert np.isfinite(plain(position)[0]) and extended(position)[0] == plain(position)[0]
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @settings(max_examples=3)
 @given(studies)
 def test_the_samplers_agree_and_unobserved_counts_change_no_forecast(study):

@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import sympy as sp
-from epiuq.calibration.likelihoods.residuals import Curve
+from epiuq.calibration.likelihoods.curve import Curve
 from epiuq.engine import formula
 from epiuq.errors import Normal
 from epiuq.model.derivatives import jacobian_product
@@ -31,7 +31,7 @@ def driven_by(rate):
 
 @pytest.mark.parametrize("rate", RATES)
 def test_the_sensitivity_equations_take_the_limit(rate):
-    curve = Curve(driven_by(rate), ["a", "b"])
+    curve = Curve(driven_by(rate), ["a", "b"], np.ones(2))
     x = np.array([0.8, 2.0])
     times = np.array([1, 72.85, 210, 365])
     expected = curve._by_differences(x, times)

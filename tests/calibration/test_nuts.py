@@ -4,19 +4,12 @@ import epiuq as eq
 import numpy as np
 import pandas as pd
 import pytest
-from epiuq.calibration.likelihoods.compiled import Likelihood
-from epiuq.calibration.samplers.modes import LogPosterior
-from epiuq.calibration.samplers.target import Target
 from epiuq.checks import collect_warnings
 from epiuq.errors import LogNormal, NegativeBinomial, Normal, Poisson
+from internals import log_posterior
 from scipy import stats
 
 LOGISTIC = eq.Model({"x": "r*x*(1 - x/K)"}, {"r": 1, "K": 50, "s": 1}, {"x": 5})
-
-
-def log_posterior(model, data, priors, errors):
-    medians = {name: prior.median() for name, prior in priors.items()}
-    return LogPosterior(Target.of(Likelihood.of(model, data, errors, medians).with_gradient(), priors, 1))
 
 
 @pytest.mark.parametrize(
@@ -53,11 +46,12 @@ def test_the_gradient_with_counts_tables_and_more_unknowns_than_one_vector_holds
     density = log_posterior(model, data, priors, {"new": Normal("w*sqrt(new)")})
     position = np.log([*rates.values(), 5])
     differences = [density(position + h)[0] - density(position - h)[0] for h in 1e-3 * np.eye(len(priors))]
-    assert density.target.likelihood.has_gradient
+    assert density.surface.differentiable.has_gradient
     assert density(position)[1] == pytest.approx(np.array(differences) / 2e-3, rel=0.01, abs=0.01)
 
 
 @pytest.mark.slow
+@pytest.mark.lowest
 def test_a_conjugate_posterior_whatever_the_threads(monkeypatch):
     level = eq.Model({"x": 0}, {}, {"x": 1})
     data = pd.DataFrame({"x": [4, 9, 6, 5, 12, 7, 3, 8]}, np.arange(1, 9))
@@ -72,7 +66,7 @@ def test_a_conjugate_posterior_whatever_the_threads(monkeypatch):
     assert distance < 2 / np.sqrt(post.summary()["ess_bulk"]["x"])
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("sampler", ["adaptive", "nuts"])
 def test_simulation_based_calibration(sampler):
     """Ranks of the truth among the draws are uniform, unless the error model is wrong."""
@@ -115,7 +109,7 @@ def test_divergences_are_reported():
     assert post.divergences > 0 and f"{post.divergences:,} of 800 draws had divergences" in str(notes)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_rate_for_each_of_twenty_weeks():
     rng = np.random.default_rng(1)
     truth = {f"b{week}": 0.27 + 0.1 * np.cos(week / 3) for week in range(20)} | {

@@ -76,7 +76,7 @@ def test_the_posterior_and_its_forecast_are_those_of_the_master_equation(tmp_pat
     post.to_netcdf(tmp_path / "post.nc")
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_simulation_based_calibration():
     """Ranks of the truth among the draws are uniform, unless the error model is wrong."""
     model = eq.Model.from_flows([eq.Flow("x", None, "k*x")], {"k": 1}, {"x": 30})

@@ -134,7 +134,7 @@ def test_defaults_converge_on_fitzhugh_nagumo():
     assert_recovers(model, data, priors, Normal(0.3), truth)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_defaults_converge_on_a_seasonal_epidemic_with_ten_unknowns():
     truth = {
         "beta": 0.9,

@@ -41,14 +41,23 @@ def test_the_forecast_is_the_conditional_distribution(observed, over):
     )
     times = [1, 9.5, 13, 20, 20.3, 23, 29]
     forecast = post.predict(times, observation_error=False, samples=10_000)
-    for t in times:
-        known = design[days <= t]
-        for name in "xc":
-            own = weights(name, t, over) * STEP**0.5
-            gain = np.linalg.solve(known @ known.T + 0.09 * np.eye(len(known)), known @ own)
-            sd = np.sqrt(own @ own - gain @ known @ own)
-            assert forecast.mean[name].sel(time=t) == pytest.approx(gain @ seen[days <= t], abs=0.04 * sd)
-            assert forecast.std[name].sel(time=t) == pytest.approx(sd, rel=0.03)
+    covariance = design @ design.T + 0.09 * np.eye(len(days))
+
+    def assert_conditional(values, on_increments):
+        gain = np.linalg.solve(covariance, design @ on_increments)
+        sd = np.sqrt(on_increments @ on_increments - gain @ design @ on_increments)
+        assert values.mean() == pytest.approx(gain @ seen, abs=0.04 * sd)
+        assert values.std() == pytest.approx(sd, rel=0.03)
+
+    for name in "xc":
+        paths = forecast.paths[name].values.T
+        by_time = np.array([weights(name, t, over) for t in times]) * STEP**0.5
+        # The changes from one time to the next hold only if each path is one trajectory.
+        for values, on_increments in zip(
+            [*paths, *np.diff(paths, axis=0)], [*by_time, *np.diff(by_time, axis=0)]
+        ):
+            if on_increments.any():
+                assert_conditional(values, on_increments)
 
 
 @pytest.mark.slow

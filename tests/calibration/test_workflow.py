@@ -72,8 +72,12 @@ def test_arviz_takes_several_series_with_gaps(noise, tmp_path):
     data = COUNTS.assign(y=[11, np.nan, 14, 12, np.nan, 15, 13, 12])
     post = eq.posterior(model, data, {"x": stats.norm(6, 3)}, Normal(3), seed=1)
     stored = saved(post, tmp_path / "post.nc")
+    assert len(az.plot_ppc(stored, num_pp_samples=5)) == 2
+    if noise:  # a filter's terms are not independent, so `loo` must not get them
+        assert "log_likelihood" not in stored
+        return
     assert stored.log_likelihood["all"].sum("observation").values == pytest.approx(post.log_likelihood.values)
-    assert az.loo(stored).n_data_points == 14 and len(az.plot_ppc(stored, num_pp_samples=5)) == 2
+    assert az.loo(stored).n_data_points == 14
 
 
 def test_the_transport_map_inverts_and_has_its_gradient():

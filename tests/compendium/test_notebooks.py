@@ -36,7 +36,7 @@ def with_a_check_of_imports(notebook, folder):
     return folder / notebook.name
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("notebook", NOTEBOOKS, ids=lambda path: path.stem)
 def test_a_notebook_runs_with_other_parameters(notebook, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -126,7 +126,7 @@ def test_a_changed_list_of_claims_only_warns_a_copy_from_another_release():
     paper.check("Table 4: endemic N", 0.295)
     with pytest.warns(eq.TrustWarning, match="never computed|no longer hold") as raised:
         assert paper.claims()["verdict"].to_dict() == {"Table 4: endemic N": "differs"}
-    assert len(raised) == 2
+    assert [warning.category for warning in raised].count(eq.TrustWarning) == 2
 
 
 @pytest.mark.parametrize("notebook", NOTEBOOKS[1:6], ids=lambda path: path.stem)

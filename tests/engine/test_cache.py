@@ -1,16 +1,19 @@
+import inspect
 import math
 import os
+import shutil
 import subprocess
 import sys
 from pathlib import Path
 
 import epiuq as eq
 import pytest
+from epiuq.calibration.likelihoods.families import FAMILIES
 from epiuq.calibration.likelihoods.loop import evaluate
+from epiuq.calibration.samplers.metropolis import compiled_chain_loop
 from epiuq.engine.codegen import jit
 from epiuq.engine.ode import events
 from epiuq.engine.ode.ensemble import integrate
-from epiuq.model.guards import Kind
 from scipy import stats
 
 SCRIPT = """
@@ -87,6 +90,25 @@ def test_a_cache_folder_that_cannot_be_read_is_an_empty_one(monkeypatch):
 
 
 def test_the_cache_key_covers_code_and_constants_from_outside_the_loops_file():
-    covered = jit._compiled_in(evaluate.py_func, {})
-    assert eq.bundled("lib", "epiuq", "error_models.py").read_bytes() in covered.values()
-    assert covered[events.update_event_modes, "_SLIDES"] == str(int(Kind.SLIDES)).encode()
+    covered = set(jit._fingerprints(compiled_chain_loop(evaluate).py_func, set()))
+    for error in FAMILIES:  # which the loop reaches only through closures
+        assert Path(inspect.getfile(error)).read_bytes() in covered
+    assert repr(events._SLIDES).encode() in set(jit._fingerprints(events.update_event_modes, set()))
+
+
+@pytest.mark.exhaustive
+def test_a_changed_family_is_compiled_again(tmp_path):
+    shutil.copytree(eq.bundled("lib", "epiuq"), tmp_path / "epiuq")
+    script = """
+import epiuq as eq, pandas as pd
+print(eq.log_likelihood(eq.Model({"x": 0}, {}, {"x": 1}), pd.DataFrame({"x": [0]}, [1]), eq.errors.Poisson()))
+"""
+    environment = os.environ | {"EPIUQ_CACHE": str(tmp_path / "cache"), "PYTHONDONTWRITEBYTECODE": "1"}
+
+    def value():
+        return float(subprocess.check_output([sys.executable, "-c", script], env=environment, cwd=tmp_path))
+
+    assert value() == -1
+    family = tmp_path / "epiuq/calibration/likelihoods/families/poisson.py"
+    family.write_text(family.read_text().replace("- mean - math.lgamma", "- mean - mean - math.lgamma"))
+    assert value() == -2

@@ -26,7 +26,7 @@ exact = eq.solve(model, [10, 20])[["I0"]].to_dataframe()
 """
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     ("groups", "work"),
     [
@@ -54,9 +54,8 @@ def test_cutting_a_program_into_segments_changes_no_result(intensity, monkeypatc
         equations = {"x": f"-{name}*x*y + exp(-t)", "y": f"{name}*x*y - max(y, 0.1)/2"}
         model = eq.Model(equations, {name: 1}, {"x": 1, "y": 1}, signed=["y"])
         model = model.perturb(name, intensity) if intensity else model
-        return (
-            eq.monte_carlo(model, [1, 2], {name: stats.uniform(1, 1)}, 70, seed=1).paths.to_dataarray().values
-        )
+        forecast = eq.monte_carlo(model, [1, 2], {name: stats.uniform(1, 1)}, 70, seed=1, sampling="sobol")
+        return forecast.paths.to_dataarray().values
 
     whole = run("whole")
     monkeypatch.setattr(machine, "_LONGEST_WHOLE", 0)

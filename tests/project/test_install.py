@@ -30,7 +30,7 @@ def from_git(source):
     return f"git+{source.as_uri()}"
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("origin", [from_wheel, from_git])
 def test_an_installed_package_reproduces_and_forecasts(origin, tmp_path):
     source, home, empty = tmp_path / "source", tmp_path / "mi año" / "env", tmp_path / "carpeta vacía"

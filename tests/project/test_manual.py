@@ -1,23 +1,38 @@
 """The docs' examples and links, and the shape of the library that they describe."""
 
 import ast
+import importlib.metadata
 import inspect
 import re
 import subprocess
 import sys
+import tomllib
 
 import epiuq as eq
 import pytest
 from epiuq import engine
+from packaging.requirements import Requirement
+from packaging.utils import canonicalize_name
 
 ROOT = eq.bundled()
 PAGES = [ROOT / "README.md", ROOT / "data/README.md", *sorted(ROOT.glob("docs/*.md"))]
 # A part may import only those before it.
 LAYERS = """
-resources checks staging progress parallel differences style distributions random_inputs error_models errors
-model results tables engine propagation calibration survey prevalence
+resources checks streams calendars staging progress parallel differences style distributions random_inputs
+model results tables engine propagation calibration errors survey prevalence
 sliders compendium cli __main__ __init__
 """.split()  # noqa: SIM905
+IN_CALIBRATION = ["data", "likelihoods", "optimisers", "samplers", "results"]  # and above them, the recipes
+# `Fit(...)` and `SdeFit(...)` were released as calls that fit, so they reach up to their recipes.
+UPWARDS = {("results/fit.py", "regression"), ("results/sde_fit.py", "ito")}
+PROTOCOLS_ONLY = ["samplers", "results", "optimisers"]
+LIKELIHOODS = {"ode", "kalman", "particles", "compiled", "loop", "choice"}
+
+
+def modules_imported_by(path):
+    nodes = list(ast.walk(ast.parse(path.read_bytes())))
+    plain = [alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names]
+    return plain + [node.module for node in nodes if isinstance(node, ast.ImportFrom)]
 
 
 @pytest.mark.slow
@@ -43,11 +58,35 @@ def test_imports_run_one_way():
     package = ROOT / "lib/epiuq"
     for path in package.rglob("*.py"):
         own = path.relative_to(package).parts[0].removesuffix(".py")
-        modules = [
-            node.module for node in ast.walk(ast.parse(path.read_bytes())) if isinstance(node, ast.ImportFrom)
-        ]
-        used = {module.split(".")[1] for module in modules if module.startswith("epiuq.")}
+        used = {module.split(".")[1] for module in modules_imported_by(path) if module.startswith("epiuq.")}
         assert used <= set(LAYERS[: LAYERS.index(own) + 1]), path
+
+
+def test_imports_run_one_way_inside_calibration():
+    package = ROOT / "lib/epiuq/calibration"
+    upwards = set()
+    for path in package.glob("*/**/*.py"):
+        place = path.relative_to(package)
+        inside = [
+            name.split(".")[2:] for name in modules_imported_by(path) if name.startswith("epiuq.calibration.")
+        ]
+        allowed = IN_CALIBRATION[: IN_CALIBRATION.index(place.parts[0]) + 1]
+        upwards |= {(place.as_posix(), part) for part, *_ in inside if part not in allowed}
+        if place.parts[0] in PROTOCOLS_ONLY:
+            assert not [name for name in inside if name[0] == "likelihoods" and name[1] in LIKELIHOODS], path
+    assert upwards == UPWARDS
+
+
+def test_every_library_that_is_imported_is_declared():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    requirements = project["dependencies"] + sum(project["optional-dependencies"].values(), [])
+    declared = {canonicalize_name(Requirement(text).name) for text in requirements}
+    imported = {
+        name.partition(".")[0] for path in ROOT.glob("lib/**/*.py") for name in modules_imported_by(path)
+    }
+    providers = importlib.metadata.packages_distributions()
+    for module in imported - sys.stdlib_module_names - {"epiuq"}:
+        assert declared & set(map(canonicalize_name, providers[module])), module
 
 
 def test_the_engine_is_used_only_through_its_interface():
@@ -57,6 +96,9 @@ def test_the_engine_is_used_only_through_its_interface():
             imports = [n for n in ast.walk(ast.parse(path.read_bytes())) if isinstance(n, ast.ImportFrom)]
             names = {alias.name for node in imports if node.module == "epiuq.engine" for alias in node.names}
             assert names <= set(engine.__all__), path
+            assert not re.search(
+                rf"solver\.({'|'.join(engine.Solver._fields)})\b(?<!drift)(?<!size)", path.read_text()
+            ), path
 
 
 def test_help_loads_no_numerical_library():

@@ -14,12 +14,11 @@ COPIES = {
 }
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("name", COPIES)
 def test_a_copy_of_a_released_notebook_runs_whole(name, tmp_path):
     notebook = nbformat.v4.new_notebook(cells=[nbformat.v4.new_code_cell(code) for code in COPIES[name]])
     notebook.metadata.language_info = {"name": "python"}
-    nbformat.write(notebook, tmp_path / "copy.ipynb")
-    executed = execute(tmp_path / "copy.ipynb", {}, tmp_path)
+    executed = execute(notebook, name, {}, tmp_path)
     assert executed.cells[-1].execution_count == len(COPIES[name])
     assert any(tmp_path.glob("figures/*.png"))

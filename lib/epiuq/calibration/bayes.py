@@ -5,77 +5,69 @@ Bayes' theorem gives the posterior density up to a constant,
     p(θ | data) ∝ p(data | θ) p(θ).
 
 The likelihood p(data | θ) is the product of the error models' densities around the solution, or comes from a
-Kalman filter if the model has noise. Markov chains find the posterior and draw from it, and R-hat
+filter if the model has noise or jumps. Markov chains find the posterior and draw from it, and R-hat
 and the effective sample size then tell whether they have converged.
 """
 
-from collections.abc import Mapping
+import functools
+from collections.abc import Callable, Mapping
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from epiuq.calibration.likelihoods.compiled import Likelihood
+from epiuq.calibration.likelihoods.choice import filter_options, likelihood_for
+from epiuq.calibration.likelihoods.families.base import ErrorModel
+from epiuq.calibration.likelihoods.interface import Differentiable, Predictive
 from epiuq.calibration.likelihoods.observed_model import ObservedModel, names_in_errors
-from epiuq.calibration.likelihoods.particles import ParticleFilter, check_jump_options
-from epiuq.calibration.results.jump_posterior import JumpPosterior
+from epiuq.calibration.optimisers.lbfgs import highest_near
 from epiuq.calibration.results.posterior import Posterior
-from epiuq.calibration.samplers.diagnostics import Run, warn_of_poor_chains
-from epiuq.calibration.samplers.nuts import sample_nuts
-from epiuq.calibration.samplers.pseudo_marginal import SCREENING_PARTICLES, ParticleWalk
-from epiuq.calibration.samplers.random_walk import RandomWalk
-from epiuq.calibration.samplers.target import Target
-from epiuq.checks import (
-    Array,
-    InputError,
-    as_count,
-    as_entropy,
-    check_choice,
-    check_memory,
-    keeps_warnings,
-    warn,
-)
+from epiuq.calibration.samplers.choice import SAMPLERS, checked_request
+from epiuq.calibration.samplers.diagnostics import Sampled, warn_of_poor_chains
+from epiuq.calibration.samplers.pseudo_marginal import SCREENING_PARTICLES
+from epiuq.calibration.samplers.target import Request, Target, prior_draws
+from epiuq.checks import InputError, keeps_warnings, warn
 from epiuq.distributions import Distribution, as_priors
-from epiuq.engine import compile_system
-from epiuq.error_models import ErrorModel
 from epiuq.model.core import Model, check_model
 from epiuq.progress import progress
-
-DEFAULT_DRAWS = {"adaptive": 5000, "metropolis": 5000, "nuts": 1000}
-_RECOVERED = 1e-30  # a state that had underflowed has come back if it ends above this
-_DRAWS_WITH_JUMPS = 1000
-_MAX_THIN = 100_000
+from epiuq.propagation.simulators import Stepping
 
 
-def _check_underflow(post: Posterior, likelihood: Likelihood, best: Array) -> None:
-    """Compare with the solver that can follow any trough, if the likelihood's solver lost a state in one."""
-    states = len(post.model.states)
-    if post.model.noise or not (is_lost := likelihood.underflowed(best)[:states]).any():
-        return
-    model = post.model.with_values(dict(zip(post.priors, best)))
-    solver = compile_system(model.system(post.priors))
-    end = solver.solve_one(post.data.index.unique().to_numpy(), model.input_values(), 1e-6)[-1, :states]
-    if (np.abs(end[is_lost]) > _RECOVERED).any():
-        warn("at the best draw a state falls below 1e-250 and comes back, which the likelihood cannot follow")
-
-
-def checked_posterior(
-    observed: ObservedModel, priors: dict[str, Distribution], likelihood: Likelihood, run: Run
+def sample_posterior(
+    observed: ObservedModel,
+    priors: dict[str, Distribution],
+    sample: Callable[[Target, Request], Sampled],
+    request: Request,
+    initial_sd: Mapping[str, float] | None = None,
+    stepping: Stepping | None = None,
+    particles: int = SCREENING_PARTICLES,
 ) -> Posterior:
-    """Make the result from finished chains, and warn if the best draw fits the data badly."""
-    post = Posterior(observed.model, observed.data, priors, observed.errors, likelihood, run, observed.added)
-    best = run.points.reshape(-1, len(priors))[run.log_likelihood.argmax()]
-    observed.check_residuals(likelihood.pointwise(best[None]))
-    _check_underflow(post, likelihood, best)
-    return post
+    """Multiply the likelihood by the priors, run the chains on that, and check them and their fit to the data."""
+    draws = prior_draws(priors, request.streams)
+    likelihood = likelihood_for(observed, dict(zip(priors, draws.T)), stepping, particles, initial_sd)
+    target = Target.of(likelihood, priors, draws)
+    with progress("compiling"):
+        run, likelihood = sample(target, request)
 
-
-def _sample(
-    target: Target, sampler: str, chains: int, draws: int, thin: int | None, entropy: int, executor: Any
-) -> Run:
-    if sampler == "nuts":
-        return sample_nuts(target, chains, draws, thin, entropy, executor)
-    return RandomWalk(target, entropy, executor).sample(chains, draws, thin, adaptive=sampler == "adaptive")
+    has_gradient = isinstance(likelihood, Differentiable)
+    warn_of_poor_chains(run, list(priors), suggests_nuts=has_gradient and not run.statistics)
+    points = run.points.reshape(-1, len(priors))
+    best = points[run.log_likelihood.argmax()]
+    if isinstance(likelihood, Predictive):
+        observed.check_residuals(likelihood.residuals(best))
+    highest = None
+    if isinstance(likelihood, Differentiable):
+        highest = functools.partial(highest_near, likelihood.accurate(), best, points, target.supports)
+    return Posterior(
+        observed.model,
+        observed.data,
+        priors,
+        observed.errors,
+        likelihood,
+        run,
+        observed.added,
+        stepping=stepping,
+        highest_log_likelihood=highest,
+    )
 
 
 @keeps_warnings
@@ -154,46 +146,18 @@ def posterior(
     1.6
     """
     check_model(model)
-    check_choice(sampler, DEFAULT_DRAWS, "sampler")
-    dt, particles = check_jump_options(jumps, dt, particles)
-    if jumps and (sampler == "nuts" or initial_sd):
-        raise InputError(
-            "with jumps the likelihood is only estimated, so neither NUTS nor initial_sd applies"
-        )
-    draws = as_count(
-        (_DRAWS_WITH_JUMPS if jumps else DEFAULT_DRAWS[sampler]) if draws is None else draws, "draws", 10
-    )
-    chains = as_count(chains, "chains")
-    thin = None if thin is None else as_count(thin, "thin")
-    if thin and thin > _MAX_THIN:
-        raise InputError(f"thin is {thin:,}; the limit is {_MAX_THIN:,} steps for each kept draw")
+    stepping, particles = filter_options(jumps, dt, particles)
     priors = as_priors(priors, [*model.inputs, *sorted(names_in_errors(errors))])
     if not priors:
         raise InputError("priors must name at least one unknown")
-    stored = draws * (thin or 1) if sampler == "nuts" else draws
-    check_memory(64 * chains * stored * (len(priors) + 2), "these chains", "ask for fewer draws")
+    request = checked_request(sampler, len(priors), chains, draws, thin, seed, executor, jumps, particles)
     observed = ObservedModel.of(model, data, errors, priors)
-    if (count := int(observed.observed.count().sum())) <= len(priors):
+    if observed.count <= len(priors):
         warn(
-            f"too few data: with {count} observations for {len(priors)} unknowns, the priors decide much of the result"
+            f"too few data: with {observed.count} observations for {len(priors)} unknowns, the priors decide much "
+            f"of the result"
         )
-
-    entropy = as_entropy(seed)
-    particle_filter = (
-        ParticleFilter.of(observed, priors, dt, particles or SCREENING_PARTICLES) if jumps else None
+    sample = SAMPLERS[sampler].sample
+    return sample_posterior(
+        observed, priors, sample, request, initial_sd, stepping, particles or SCREENING_PARTICLES
     )
-    likelihood = observed.likelihood({name: prior.ppf(0.5) for name, prior in priors.items()}, initial_sd)
-    target = Target.of(likelihood, priors, entropy)
-    if particle_filter:
-        particle_filter.check(target.prior_draws)
-        walk = ParticleWalk(target, particle_filter, particles is not None, entropy, executor)
-        with progress("compiling"):
-            run = walk.sample(chains, draws, thin, adaptive=sampler == "adaptive")
-        walk.warn_of_collapse()
-        warn_of_poor_chains(run, list(priors), suggests_nuts=False)
-        return JumpPosterior(walk.filter, priors, likelihood, run)
-
-    with progress("compiling"):
-        run = _sample(target, sampler, chains, draws, thin, entropy, executor)
-    warn_of_poor_chains(run, list(priors), suggests_nuts=sampler != "nuts")
-    return checked_posterior(observed, priors, likelihood, run)

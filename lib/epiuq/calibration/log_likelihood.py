@@ -1,31 +1,27 @@
 """The log likelihood of data at a model's own values."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 
-from epiuq.calibration.likelihoods.compiled import ACCURATE_RTOL
+from epiuq.calibration.likelihoods.choice import PARTICLES, filter_options, likelihood_for
+from epiuq.calibration.likelihoods.families.base import Errors
+from epiuq.calibration.likelihoods.interface import Differentiable, Estimated
 from epiuq.calibration.likelihoods.observed_model import ObservedModel
-from epiuq.calibration.likelihoods.particles import ParticleFilter, check_jump_options
-from epiuq.calibration.samplers.pseudo_marginal import collapse_message
 from epiuq.checks import InputError, as_entropy, warn
-from epiuq.error_models import Errors
 from epiuq.model.core import Model
 from epiuq.progress import progress
 
-_PARTICLES = 10_000
-_COLLAPSED = 3  # effective particles; the log of their mean weight is then uncertain by about one
+_COLLAPSED = 10  # effective particles; with fewer, values that no particle reached may outweigh them all
+_NO_UNKNOWNS = np.empty((1, 0))
 
 
-def _estimated(particle_filter: ParticleFilter, entropy: int) -> float:
-    particle_filter.check(np.empty((1, 0)))
+def _estimate(likelihood: Estimated, rng: np.random.Generator) -> float:
     with progress("filtering"):
-        value, effective, observation = particle_filter.worst_observation(
-            np.empty(0), np.random.default_rng(entropy)
-        )
+        value, effective, message = likelihood.nearest_collapse(_NO_UNKNOWNS[0], rng)
+    if np.isnan(value):
+        raise InputError(message)
     if effective < _COLLAPSED:
-        warn(collapse_message(particle_filter.particles, effective, observation))
+        warn(message)
     return value
 
 
@@ -74,16 +70,17 @@ def log_likelihood(
     >>> round(eq.log_likelihood(sir, in_bed, eq.errors.NegativeBinomial(10)), 1)
     -44.0
     """
-    dt, particles = check_jump_options(jumps, dt, particles)
+    stepping, particles = filter_options(jumps, dt, particles)
+    rng = np.random.default_rng(as_entropy(seed))
     observed = ObservedModel.of(model, data, errors, unknowns=())
-    if jumps:
-        return _estimated(ParticleFilter.of(observed, (), dt, particles or _PARTICLES), as_entropy(seed))
-    likelihood = observed.likelihood({})
-    likelihood = replace(likelihood, rtol=ACCURATE_RTOL, max_steps=50 * likelihood.max_steps)
-    no_unknowns = np.empty((1, 0))
-    value = likelihood(no_unknowns).item()
+    likelihood = likelihood_for(observed, {}, stepping, particles or PARTICLES)
+    if isinstance(likelihood, Estimated):
+        return _estimate(likelihood, rng)
+    if isinstance(likelihood, Differentiable):
+        likelihood = likelihood.accurate()
+    value = likelihood(_NO_UNKNOWNS, rng=rng).item()
     if np.isnan(value):
-        raise InputError(f"{likelihood.explain_failure(no_unknowns)}; check the equations")
+        raise InputError(f"{likelihood.explain_failure(_NO_UNKNOWNS)}; check the equations")
     if value == -np.inf:
-        warn(likelihood.explain_failure(no_unknowns))
+        warn(likelihood.explain_failure(_NO_UNKNOWNS))
     return value

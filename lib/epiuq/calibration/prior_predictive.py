@@ -2,26 +2,21 @@
 
 from collections.abc import Mapping
 
-import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from epiuq.calibration.likelihoods.families.base import ErrorModel, Errors
 from epiuq.calibration.likelihoods.observed_model import names_in_errors
-from epiuq.calibration.results.prediction import (
-    SampledModel,
-    check_prediction,
-    discretisation_for,
-    predictive_forecast,
-    solved_paths,
-)
+from epiuq.calibration.results.prediction import ReportForecast, check_prediction, simulated
+from epiuq.calibration.results.reports import Reports
+from epiuq.calibration.results.what_if import Variant
 from epiuq.checks import InputError, as_entropy, check_choice, keeps_warnings, quoted
 from epiuq.distributions import Distribution, as_priors
-from epiuq.engine import jump_simulator
-from epiuq.error_models import ErrorModel, Errors
 from epiuq.model.core import Model, check_model
-from epiuq.model.jumps import jump_process
 from epiuq.propagation.sampled import SampledForecast
+from epiuq.propagation.simulators import Stepping
 from epiuq.random_inputs import independent
+from epiuq.streams import Streams
 
 
 @keeps_warnings
@@ -46,7 +41,7 @@ def prior_predictive(
     times : array_like
         Increasing times at which to report.
     priors : mapping of str to distribution
-        As for `posterior`.
+        As for `posterior`. Without any, the reports are those of the model at its own values.
     errors : error model, or mapping of str to one, optional
         As for `posterior`. A single one applies to the series in `data`, or else to every variable.
     seed : int, optional
@@ -76,8 +71,8 @@ def prior_predictive(
     check_model(model)
     errors = {} if errors is None else errors
     priors = as_priors(priors, [*model.inputs, *sorted(names_in_errors(errors))])
-    if not priors:
-        raise InputError("priors must name at least one unknown")
+    if not (priors or errors or model.noise or jumps):
+        raise InputError("nothing is random: give priors or errors, pass jumps=True, or use solve")
     if not isinstance(data, pd.DataFrame | None):
         raise InputError(f"data must be a DataFrame indexed by time, got {quoted(data)}")
     data = pd.DataFrame(index=[0.0]) if data is None else data.sort_index(kind="stable")
@@ -86,19 +81,12 @@ def prior_predictive(
     for name in errors:
         check_choice(name, model.variables, "series in errors:")
     model = model.with_parameters({name: 1.0 for name in priors if name not in model.inputs})
-    times, samples, dt = check_prediction(model, times, samples, dt)
+    times, samples = check_prediction(model, times, samples)
+    stepping = Stepping.checked(jumps, dt)
 
-    rng = np.random.default_rng(as_entropy(seed))
-    points = pd.DataFrame(independent(priors).draw(samples, "random", rng).T, columns=list(priors))
-    sampled = SampledModel.of(model, points)
-    if jumps:
-        simulator = jump_simulator(jump_process(model, priors), dt)
-        simulator.check(sampled.inputs, times[-1], samples)
-        values = simulator.paths(times, sampled.inputs, rng)
-    elif model.noise:
-        stepper, dt = discretisation_for(sampled, times, dt)
-        values = stepper.paths(times, sampled.inputs, dt, rng)
-    else:
-        values = solved_paths(sampled, times)
+    streams = Streams(as_entropy(seed))
+    points = pd.DataFrame(independent(priors).draw(samples, "random", streams).T, columns=list(priors))
     columns = data[sorted((names_in_errors(errors) & set(data)) - {*model.variables, *model.inputs})]
-    return predictive_forecast("Prior prediction", model, sampled, values, times, errors, columns, rng)
+    reports = Reports.of(model, errors, points, columns)
+    truth = simulated(Variant(model, list(priors)), points, times, stepping, streams)
+    return ReportForecast("Prior prediction", times, truth, reports, streams)

@@ -18,6 +18,7 @@ import papermill
 from ipykernel.kernelspec import get_kernel_dict
 from jupyter_client.kernelspec import KernelSpec
 from jupyter_client.manager import AsyncKernelManager
+from jupyter_core.utils import ensure_event_loop
 from nbclient.exceptions import DeadKernelError
 from tqdm import tqdm
 
@@ -57,7 +58,7 @@ def find_notebooks(names: Sequence[str]) -> list[Path]:
     return found or list(known.values())
 
 
-def execute(notebook: Path, parameters: Mapping[str, Any], folder: Path) -> Any:
+def execute(document: Any, title: str, parameters: Mapping[str, Any], folder: Path) -> Any:
     """Run a notebook with its files going to `folder`. The result holds no timings and no paths."""
     logging.getLogger("papermill").setLevel(logging.ERROR)
 
@@ -80,13 +81,13 @@ def execute(notebook: Path, parameters: Mapping[str, Any], folder: Path) -> Any:
             self.watcher.cancel()
             await super().cleanup_resources(restart)
 
-    document = nbformat.read(notebook, as_version=4)
     report = progress_reporter()
 
     def starting(cell: Any, cell_index: int) -> None:
         stop_if_cancelled()
         report(cell_index / len(document.cells))
 
+    loop = ensure_event_loop()  # which nbclient would make for this thread, and never close
     try:
         # papermill takes braces in a path for a template, so it gets the notebook itself.
         executed = papermill.execute_notebook(
@@ -101,14 +102,15 @@ def execute(notebook: Path, parameters: Mapping[str, Any], folder: Path) -> Any:
         )
     except DeadKernelError:
         stop_if_cancelled()
-        raise NotebookFailed(
-            f"{notebook.stem}: its Python process died, perhaps for lack of memory"
-        ) from None
+        raise NotebookFailed(f"{title}: its Python process died, perhaps for lack of memory") from None
     except papermill.PapermillExecutionError as error:
         if error.ename == "InputError":
             raise NotebookFailed(error.evalue) from None
-        where = f"{notebook.stem}, cell {error.exec_count}"
+        where = f"{title}, cell {error.exec_count}"
         raise NotebookFailed(f"{where}: {error.ename}: {error.evalue}") from None
+    finally:
+        if not loop.is_running():
+            loop.close()
     executed.metadata.pop("papermill", None)
     for cell in executed.cells:
         # Only the tags, and what folds a cell, are kept.
@@ -117,19 +119,18 @@ def execute(notebook: Path, parameters: Mapping[str, Any], folder: Path) -> Any:
     return executed
 
 
-def _declared_parameters(notebook: Path) -> list[str]:
-    cells = nbformat.read(notebook, as_version=4).cells
-    sources = [cell.source for cell in cells if "parameters" in cell.metadata.get("tags", ())]
+def _declared_parameters(document: Any) -> list[str]:
+    sources = [cell.source for cell in document.cells if "parameters" in cell.metadata.get("tags", ())]
     return [name for name in re.findall(r"^(\w+) *[:=]", "\n".join(sources), re.MULTILINE) if name != "out"]
 
 
-def _run(notebook: Path, out: Path, parameters: Mapping[str, Any]) -> bool:
+def _run(notebook: Path, documents: Mapping[Path, Any], out: Path, parameters: Mapping[str, Any]) -> bool:
     started = time.monotonic()
-    declared = _declared_parameters(notebook)
-    own = {name: value for name, value in parameters.items() if name in declared}
+    declared = _declared_parameters(documents[notebook])
+    given = {name: value for name, value in parameters.items() if name in declared}
     try:
         with staged(out) as folder:
-            executed = execute(notebook, own, folder)
+            executed = execute(documents[notebook], notebook.stem, given, folder)
             (folder / notebook.name).write_text(nbformat.writes(executed) + "\n", encoding="utf-8")
             figures = len(list(folder.glob("figures/*")))
     except NotebookFailed as error:
@@ -142,18 +143,18 @@ def _run(notebook: Path, out: Path, parameters: Mapping[str, Any]) -> bool:
 
 def reproduce(names: Sequence[str], out: Path, parameters: Mapping[str, Any], jobs: int = 1) -> bool:
     """Run notebooks, giving each the parameters that it declares. Returns whether all succeeded."""
-    declared = {notebook: _declared_parameters(notebook) for notebook in find_notebooks(names)}
-    known = sorted(set().union(*declared.values()))
+    documents = {notebook: nbformat.read(notebook, as_version=4) for notebook in find_notebooks(names)}
+    known = sorted(set().union(*map(_declared_parameters, documents.values())))
     for name in parameters:
         check_choice(name, known, "notebook parameter")
 
-    run = functools.partial(_run, out=out, parameters=parameters)
+    run = functools.partial(_run, documents=documents, out=out, parameters=parameters)
     with ThreadPoolExecutor(as_count(jobs, "--jobs")) as pool:
         # The later chapters take longest, so they go first when the whole book runs side by side.
-        order = list(declared)[:: -1 if jobs > 1 and not names else 1]
+        order = list(documents)[:: -1 if jobs > 1 and not names else 1]
         succeeded = list(run_tasks(run, order, pool, "running notebooks"))
     _gather_claims(out)
-    print(f"{sum(succeeded)} of {len(declared)} notebooks ran; results are in {out}")
+    print(f"{sum(succeeded)} of {len(documents)} notebooks ran; results are in {out}")
     return all(succeeded)
 
 

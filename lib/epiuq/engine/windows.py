@@ -16,16 +16,16 @@ def window_starts(times: Array, length: float) -> Array:
     return np.where(following - starts <= 1e-12 * starts, following, starts)
 
 
-def window_grid(times: Array, windows: dict[int, float], origin: float = 0.0) -> Array:
-    """Return the times, together with the starts of their windows after `origin`."""
+def window_grid(times: Array, windows: dict[int, float]) -> Array:
+    """Return the times, together with the starts of their windows after t = 0."""
     for_counts = [window_starts(times, length) for length in windows.values()]
     starts = np.concatenate([[], *for_counts])
-    return np.union1d(times, starts[starts > origin]) if windows else times
+    return np.union1d(times, starts[starts > 0]) if windows else times
 
 
 def sum_windows(pieces: Array, grid: Array, times: Array, windows: dict[int, float]) -> Array:
     """Take values shaped (grid, row, ...) to the times, summing each count's pieces over its window."""
-    if not windows:
+    if not windows and np.array_equal(grid, times):
         return pieces
     ends = np.searchsorted(grid, times)
     values = pieces[ends]

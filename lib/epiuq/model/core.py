@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from types import MappingProxyType
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import sympy as sp
@@ -29,6 +29,14 @@ RESERVED_NAMES = (*RESERVED, "time")
 
 class Infinity(float):
     """An infinite value that a file states on purpose, as SBML's INF does. Any other is refused as a mistake."""
+
+
+class Lineage(NamedTuple):
+    """Where a model comes from. A file does not keep this."""
+
+    root: "Model"  # as it was declared or loaded
+    assignments: tuple[tuple[str, float], ...] = ()  # by `with_values`, in order
+    is_from_a_file: bool = False
 
 
 @contextmanager
@@ -134,7 +142,7 @@ class Model:
         self.signed = tuple(signed)
         self.display = display or Display()
         self.flows: tuple[Flow, ...] = ()
-        self._assignments: tuple[tuple[str, float], ...] = ()
+        self._lineage = Lineage(self)
 
         names = [*equations, *parameters, *definitions, *outputs, *counts, *self._tables]
         self._check_names(names, initial)
@@ -326,7 +334,7 @@ class Model:
         for name, given in _by_name(values, "values").items():
             check_choice(name, self.inputs, "parameter or state")
             value = as_number(given, f"the value of {name}")
-            model._assignments += ((name, value),)
+            model._lineage = model._lineage._replace(assignments=(*model._lineage.assignments, (name, value)))
             if name in self._values:
                 model._values = model._values | {name: value}
             else:
@@ -679,12 +687,23 @@ def check_model(model: Any) -> None:
         raise InputError(f"expected a Model, got {quoted(model)}; build one with Model or load_model")
 
 
+def lineage_of(model: Model) -> Lineage:
+    return model._lineage
+
+
 def assigned_since(model: Model, earlier: Model) -> set[str] | None:
     """Return the names that `with_values` set on the way from `earlier`, or None if `model` is not from it."""
-    shared = len(earlier._assignments)
-    if model._assignments[:shared] != earlier._assignments:
+    shared = earlier._lineage.assignments
+    assignments = model._lineage.assignments
+    if assignments[: len(shared)] != shared:
         return None
-    return {name for name, _ in model._assignments[shared:]}
+    return {name for name, _ in assignments[len(shared) :]}
+
+
+def as_loaded(model: Model) -> Model:
+    """Note that a model comes from a file, which has forgotten what was set on purpose."""
+    model._lineage = Lineage(model, is_from_a_file=True)
+    return model
 
 
 def window_of(model: Model, variable: str) -> float:

@@ -219,3 +219,19 @@ def with_roots_cut_off(expression: sp.Expr, symbols: Symbols) -> sp.Expr:
         return bool(part.is_Pow and not part.exp.is_Integer and part.base.has(TIME, *symbols))
 
     return sp.S(expression).replace(is_root, lambda root: sp.Max(root.base, 0, evaluate=False) ** root.exp)
+
+
+def with_empty_states_absorbing(expression: sp.Expr, states: Symbols) -> sp.Expr:
+    """Make each quotient such as S I/(S + I) zero where a state in its numerator is, even if that gives 0/0."""
+
+    def divides_by_states(part: sp.Basic) -> bool:
+        return bool(part.is_Pow and part.exp.is_negative and part.base.has(*states))
+
+    def absorbing(product: sp.Expr) -> sp.Expr:
+        populations, others = sift(product.args, lambda own: own.as_base_exp()[0] in states, binary=True)
+        divisors, factors = sift(populations, divides_by_states, binary=True)
+        return absorbing_product(sp.Mul(*factors), sp.Mul(*divisors, *others))
+
+    return sp.S(expression).replace(
+        lambda part: part.is_Mul and any(map(divides_by_states, part.args)), absorbing
+    )

@@ -10,7 +10,7 @@ from typing import Any
 import pandas as pd
 
 from epiuq.checks import InputError, check_choice, listed, quoted, suggestion
-from epiuq.model.core import Infinity, Model
+from epiuq.model.core import Infinity, Model, as_loaded
 from epiuq.model.display import Display
 from epiuq.model.parts import Count, Flow, Table
 from epiuq.resources import bundled
@@ -58,8 +58,8 @@ def load_model(source: str | Path) -> Model:
         if text.lstrip().startswith("<"):
             from epiuq.model.sbml.reader import read_sbml  # its library is an extra
 
-            return read_sbml(text)
-        return _from_document(tomllib.loads(text))
+            return as_loaded(read_sbml(text))
+        return as_loaded(_from_document(tomllib.loads(text)))
     except UnicodeDecodeError:
         raise InputError(f"{path.name}: save the file as UTF-8") from None
     except (ValueError, OSError, RecursionError) as error:

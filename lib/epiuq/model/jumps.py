@@ -1,13 +1,23 @@
 """A model's flows as a Markov jump process, in which each event moves one individual."""
 
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-from epiuq.checks import InputError
+import numpy as np
+import sympy as sp
+
+from epiuq.checks import Array, InputError, warn
 from epiuq.model.core import Model
+from epiuq.model.derivatives import with_empty_states_absorbing
+from epiuq.model.parts import Source
 from epiuq.model.system import Expressions, System
 
 OUTSIDE = -1  # in place of a state's row
+AS_INDIVIDUALS = (
+    "If they are shares of a population, multiply them by its size N and write the rates for numbers, such as "
+    "beta*S*I/N"
+)
+_WHOLE_POPULATION = 1.1  # shares add up to one, or a little more where a seed of infection is added
 
 
 @dataclass(frozen=True)
@@ -25,6 +35,35 @@ class JumpProcess:
     def size(self) -> int:
         """The number of states, without the counts."""
         return len(self.system.states) - len(self.counted)
+
+    def with_counts_of(self, other: "JumpProcess") -> "JumpProcess":
+        """Add the counts of a process that has the same states. Its inputs follow these, under new names."""
+        renamed = {symbol: sp.Symbol(f"({symbol} in the forecast)") for symbol in other.system.inputs}
+        counts = tuple(sp.Symbol(f"({count} in the forecast)") for count, _ in other.system.windows)
+        counted = [
+            {(other.sources[event], other.targets[event]) for event in np.flatnonzero(events)}
+            for events in other.counted
+        ]
+        system = replace(
+            self.system,
+            states=self.system.states + counts,
+            inputs=(*self.system.inputs, *renamed.values()),
+            drift=self.system.drift
+            + tuple(rate.xreplace(renamed) for rate in other.system.drift[other.size :]),
+            initial=self.system.initial + (sp.S.Zero,) * len(counts),
+        )
+        flows = list(zip(self.sources, self.targets))
+        return replace(
+            self,
+            system=system,
+            counted=self.counted + tuple(tuple(flow in wanted for flow in flows) for wanted in counted),
+            # A flow that only the other process has cannot have had an event yet.
+            increments=self.increments
+            + tuple(
+                sp.S.Zero if wanted and wanted.isdisjoint(flows) else increment.xreplace(renamed)
+                for increment, wanted in zip(other.increments, counted)
+            ),
+        )
 
     def describe(self, event: int) -> str:
         """Name an event's flow for a message."""
@@ -46,13 +85,39 @@ def jump_process(model: Model, varied: Collection[str] = ()) -> JumpProcess:
         raise InputError("jumps=True cannot be combined with white noise; pass model.without_noise()")
     rows = dict(zip((*model.states, None), (*range(len(model.states)), OUTSIDE)))
     counts = model.counts.values()
+    system = model.system(varied)
+
+    def rate_of(source: Source) -> sp.Expr:
+        return with_empty_states_absorbing(model.expression(source), system.states)
+
     return JumpProcess(
-        system=model.system(varied),
-        rates=tuple(model.expression(flow.rate) for flow in model.flows),
+        system=system,
+        rates=tuple(rate_of(flow.rate) for flow in model.flows),
         sources=tuple(rows[flow.source] for flow in model.flows),
         targets=tuple(rows[flow.target] for flow in model.flows),
         counted=tuple(
             tuple((flow.source, flow.target) == count.flow for flow in model.flows) for count in counts
         ),
-        increments=tuple(model.expression(count.fraction if count.flow else count.rate) for count in counts),
+        increments=tuple(rate_of(count.fraction if count.flow else count.rate) for count in counts),
     )
+
+
+def are_shares(starts: Array) -> bool:
+    """Tell whether starts[state, sample] look like fractions of a population, and not like individuals."""
+    is_fractional = np.abs(starts - np.round(starts)) > 1e-9
+    return bool(is_fractional.any() and np.median(np.abs(starts).sum(axis=0)) < _WHOLE_POPULATION)
+
+
+def warn_of_demographic_noise_on_shares(model: Model, starts: Array) -> None:
+    """Warn if noise that has the size of a flow's chance events acts on shares, as it would on one person."""
+    if not model.flows or not are_shares(starts[: len(model.states)]):
+        return
+    rates: dict[tuple[str | None, str | None], sp.Expr] = {}
+    for flow in model.flows:
+        rates[flow.source, flow.target] = rates.get((flow.source, flow.target), 0) + flow.rate
+    variances = {term**2 for terms in model.noise.values() for term in terms.values()}
+    if any(sp.expand_mul(variance - rate) == 0 for variance in variances for rate in rates.values()):
+        warn(
+            "demographic noise is that of whole individuals, but the states add up to about one at the start. "
+            f"{AS_INDIVIDUALS}"
+        )

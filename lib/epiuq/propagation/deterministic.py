@@ -34,6 +34,20 @@ def negative_floors(model: Model, values: Array) -> Array:
     return np.where(np.isin(model.states, model.signed), -np.inf, -1e-8 * own - 1e-14 * sizes.max())
 
 
+def compartments_among(model: Model, values: Array) -> Array:
+    """Tell for each variable whether it cannot be negative, judging by solutions[time, variable, ...].
+
+    That holds for a state that is not signed, and for a count, unless the solutions say otherwise.
+    """
+    rows = values.swapaxes(0, 1).reshape(len(model.variables), -1)
+    floors = np.zeros(len(rows))
+    floors[: len(model.states)] = negative_floors(model, rows)
+    is_unsigned = np.isin(model.variables, [*model.states, *model.counts]) & ~np.isin(
+        model.variables, model.signed
+    )
+    return is_unsigned & ~(rows < floors[:, None]).any(axis=1)
+
+
 def trajectory(model: Model, times: Array, rtol: float = 1e-9) -> Array:
     """Return the solution as values[time, variable], or raise an error that says where it ends."""
     check_memory(24 * len(times) * len(model.variables), "this solution", "ask for fewer times")

@@ -1,114 +1,140 @@
-"""Running many paths in bounded memory: tasks that any machine can run, and the tally of their results."""
+"""Running many paths in bounded memory: tasks that any machine can run, and the tally of their results.
 
+The inputs, the history and the noise of a task each have a random stream of their own, so a change in one
+leaves the draws of the others as they were.
+"""
+
+import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from epiuq.checks import (
-    Array,
-    check_memory,
-)
-from epiuq.engine import (
-    LANES,
-    PILOT_PATHS,
-    WIDE_LANES,
-    CompiledSystem,
-    Discretisation,
-    compile_system,
-    jump_simulator,
-)
+from epiuq.checks import Array, InputError, check_memory
+from epiuq.engine import LANES, PILOT_PATHS, WIDE_LANES, History, compile_system
 from epiuq.model.core import Model
-from epiuq.model.jumps import JumpProcess
-from epiuq.model.system import System
 from epiuq.parallel import run_tasks, stop_if_cancelled, thread_count
 from epiuq.propagation.deterministic import negative_floors
+from epiuq.propagation.simulators import Simulator, Stepping, simulator_for
 from epiuq.propagation.tally import Bins, Tally
 from epiuq.random_inputs import RandomInputs
+from epiuq.streams import Streams
 
 REPLICATES = 16  # separately randomised designs, whose scatter gives a stratified mean's error
 PATH_BYTES = 400e6  # beyond this, histograms stand in for the paths
 _HISTOGRAM_BYTES = 32e6
 _SMALLEST_TASK = 2 * WIDE_LANES  # samples
 _LARGEST_TASK = 2**15
-_BATCH_VALUES = 2**18  # so that a batch fits the processor's cache
-_BATCH_SAMPLES = 4096
-_BATCH_STEPS = 2e8  # of one state on one path; so that an interrupt is soon felt
 
-Simulate = Callable[[Array, np.random.Generator], Array]  # inputs[input, sample] to values
+# From the paths' numbers and their inputs[input, path] to a past that is conditioned on data.
+DrawHistory = Callable[[Array, Array, np.random.Generator], History]
 
 
-class Simulator(NamedTuple):
-    """How paths are made, and how many of them to make at a time."""
+class Inputs(Protocol):
+    """The values of the inputs that differ between paths."""
 
-    simulate: Simulate
-    batch: int
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The inputs that differ."""
 
+    @property
+    def is_stratified(self) -> bool:
+        """Whether each task is a design of its own, whose paths are not independent."""
 
-def _solved(
-    solver: CompiledSystem, times: Array, rtol: float, inputs: Array, _: np.random.Generator
-) -> Array:
-    return solver.solve(times, inputs, rtol)
+    def of_paths(self, numbers: range, streams: Streams) -> Array:
+        """Return the values for one task, shaped (name, path)."""
 
-
-def _stepped(discretisation: Discretisation, times: Array, inputs: Array, rng: np.random.Generator) -> Array:
-    return discretisation.stepper.paths(times, inputs, discretisation.dt, rng)
+    def typical(self, count: int, streams: Streams) -> Array:
+        """Return values that stand for those of all the paths, shaped (name, count)."""
 
 
 @dataclass(frozen=True)
-class SampledInputs:
-    """The model's inputs, with the random ones drawn."""
+class DrawnInputs:
+    """Inputs that each task draws for itself."""
 
-    fixed: Array
-    rows: list[int]
     random: RandomInputs
-    entropy: int
+    sampling: str
 
-    @classmethod
-    def of(cls, model: Model, random: RandomInputs, entropy: int) -> Self:
-        """Take the inputs that are not random from the model."""
-        return cls(model.input_values(), [model.inputs.index(name) for name in random.names], random, entropy)
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self.random.names
 
-    def generator(self, index: int) -> np.random.Generator:
-        """Return a task's random generator, which depends only on the seed and its index. The pilot is task 0."""
-        return np.random.default_rng([index, self.entropy])
+    @property
+    def is_stratified(self) -> bool:
+        return self.sampling != "random"
 
-    def filled(self, draws: Array) -> Array:
-        inputs = np.repeat(self.fixed, draws.shape[1], axis=1)
-        inputs[self.rows] = draws
-        return inputs
+    def of_paths(self, numbers: range, streams: Streams) -> Array:
+        return self.random.draw(len(numbers), self.sampling, streams)
 
-    def pilot(self, count: int) -> Array:
-        return self.filled(self.random.draw(count, "random", self.generator(0)))
+    def typical(self, count: int, streams: Streams) -> Array:
+        return self.random.draw(count, "random", streams)
+
+
+@dataclass(frozen=True)
+class ListedInputs:
+    """Inputs that are known beforehand: path i has column i of values[name, path]."""
+
+    names: tuple[str, ...]
+    values: Array
+    is_stratified = False
+
+    def of_paths(self, numbers: range, streams: Streams) -> Array:
+        return self.values[:, numbers.start : numbers.stop]
+
+    def typical(self, count: int, streams: Streams) -> Array:
+        return self.values[:, np.arange(count) * self.values.shape[1] // count]
+
+
+class Outcome(NamedTuple):
+    tally: Tally
+    standard_error: Array | None  # of the mean, if the paths are not independent
+    dt: float | None
 
 
 class _Task(NamedTuple):
-    number: int
-    samples: int
+    number: int  # the pilot is task 0
+    paths: range
 
 
 @dataclass(frozen=True)
 class _Experiment:
     """All that a task needs, on any machine."""
 
-    inputs: SampledInputs
-    sampling: str
-    simulate: Simulate
-    batch: int
+    times: Array
+    fixed: Array  # the model's own inputs, shaped (input, 1)
+    rows: list[int]  # of the inputs that differ
+    inputs: Inputs
+    simulator: Simulator
+    draw_history: DrawHistory | None
+    streams: Streams
     floors: Array
     bins: Bins | None
 
     def run(self, task: _Task) -> Tally:
-        rng = self.inputs.generator(task.number)
-        draws = self.inputs.random.draw(task.samples, self.sampling, rng)
+        streams = self.streams.branch(task.number)
+        drawn = self.inputs.of_paths(task.paths, streams.branch("inputs"))
+        past = streams.generator("history")
+        noise = streams.generator("noise")
         tally = Tally(self.floors, self.bins)
-        for first in range(0, task.samples, self.batch):
+        batch = self.simulator.batch(self.times)
+        for first in range(0, len(task.paths), batch):
             stop_if_cancelled()
-            tally.add(self.simulate(self.inputs.filled(draws[:, first : first + self.batch]), rng))
+            inputs = _filled(self.fixed, self.rows, drawn[:, first : first + batch])
+            numbers = task.paths.start + first + np.arange(inputs.shape[1])
+            history = self.draw_history(numbers, inputs, past) if self.draw_history else None
+            values, fault = self.simulator.paths(self.times, inputs, noise, history)
+            if fault and not self.rows:  # no bad draw is to blame, so the model is
+                raise InputError(fault)
+            tally.add(values, numbers, fault)
         return tally
+
+
+def _filled(fixed: Array, rows: list[int], drawn: Array) -> Array:
+    inputs = np.repeat(fixed, drawn.shape[1], axis=1)
+    inputs[rows] = drawn
+    return inputs
 
 
 def histogram_bins(cells: int, samples: int, keep_paths: bool | None) -> int:
@@ -121,20 +147,21 @@ def histogram_bins(cells: int, samples: int, keep_paths: bool | None) -> int:
     return bins
 
 
-def _batch_size(most: float, block: int) -> int:
-    """Round a number of samples down to whole blocks, of which there is at least one."""
-    return block * max(1, int(min(most, _BATCH_SAMPLES) // block))
+def _tasks(samples: int, is_stratified: bool, has_history: bool) -> list[_Task]:
+    """Cut the paths into tasks. A history is costly, so then even a few paths are worth a task."""
+    worthwhile = samples if is_stratified or has_history else math.ceil(samples / _SMALLEST_TASK)
+    count = max(min(REPLICATES, worthwhile), math.ceil(samples / _LARGEST_TASK))
+    ends = [samples * index // count for index in range(count + 1)]
+    return [_Task(number, range(*own)) for number, own in enumerate(itertools.pairwise(ends), start=1)]
 
 
 def _gather(experiment: _Experiment, samples: int, executor: Any) -> tuple[Tally, Array | None]:
     """Run the tasks and merge their tallies. Stratified points get a standard error from the tasks' scatter."""
-    is_stratified = experiment.sampling != "random"
-    worthwhile = samples if is_stratified else math.ceil(samples / _SMALLEST_TASK)
-    count = max(min(REPLICATES, worthwhile), math.ceil(samples / _LARGEST_TASK))
-    tasks = [_Task(index + 1, (samples + index) // count) for index in range(count)]
+    is_stratified = experiment.inputs.is_stratified
+    tasks = _tasks(samples, is_stratified, experiment.draw_history is not None)
     total = Tally(experiment.floors, experiment.bins)
     means = Tally(np.empty(0))
-    for tally in run_tasks(experiment.run, tasks, executor, "Monte Carlo"):
+    for tally in run_tasks(experiment.run, tasks, executor, "simulating"):
         total.merge(tally)
         if tally.summary.size and is_stratified:
             means.add(tally.summary.mean[..., None]).batches.clear()
@@ -144,48 +171,33 @@ def _gather(experiment: _Experiment, samples: int, executor: Any) -> tuple[Tally
     return total, np.sqrt(means.summary.squares / (replicates * (replicates - 1)))
 
 
-def ode_simulator(system: System, times: Array, rtol: float) -> Simulator:
-    """Return the simulator that solves an ordinary differential equation for each sample."""
-    solver = compile_system(system)
-    cells = len(times) * (solver.size + solver.outputs.size)
-    return Simulator(
-        partial(_solved, solver, times, rtol), _batch_size(_BATCH_VALUES / cells, max(solver.lanes, LANES))
-    )
-
-
-def sde_simulator(discretisation: Discretisation, times: Array) -> Simulator:
-    """Return the simulator that follows one path of an Itô equation for each sample."""
-    solver = discretisation.stepper.compiled
-    cells = len(times) * (solver.size + solver.outputs.size)
-    steps = solver.size * (1 + times[-1] / discretisation.dt)
-    batch = _batch_size(min(_BATCH_VALUES / cells, _BATCH_STEPS / steps), LANES)
-    return Simulator(partial(_stepped, discretisation, times), batch)
-
-
-def jump_process_simulator(
-    process: JumpProcess, times: Array, dt: float | None, inputs: SampledInputs, samples: int
-) -> Simulator:
-    """Return the simulator that follows one path of a jump process for each sample."""
-    simulator = jump_simulator(process, dt)
-    simulator.check(inputs.pilot(LANES), times[-1], samples)
-    cells = len(times) * (simulator.compiled.size + simulator.compiled.outputs.size)
-    return Simulator(partial(simulator.paths, times), _batch_size(4 * _BATCH_VALUES / cells, LANES))
-
-
 def run_experiment(
     model: Model,
-    inputs: SampledInputs,
-    simulator: Simulator,
+    times: Array,
+    inputs: Inputs,
+    stepping: Stepping,
     samples: int,
-    sampling: str,
-    bin_count: int,
-    executor: Any,
-) -> tuple[Tally, Array | None]:
-    """Simulate all the samples. Return their tally and, for a stratified design, the mean's standard error."""
-    simulate, batch = simulator
+    streams: Streams,
+    *,
+    draw_history: DrawHistory | None = None,
+    bin_count: int = 0,
+    executor: Any = None,
+) -> Outcome:
+    """Simulate all the samples, and tally them in histograms of `bin_count` bins or else keep their paths."""
+    fixed = model.input_values()
+    rows = [model.inputs.index(name) for name in inputs.names]
+    pilot_streams = streams.branch(0)
+
+    def pilot(count: int) -> Array:
+        return _filled(fixed, rows, inputs.typical(count, pilot_streams))
+
+    typical = pilot(PILOT_PATHS)
+    simulator = simulator_for(model, inputs.names, stepping, times, typical, samples)
     bins = None
     if bin_count:
-        bins = Bins.around(simulate(inputs.pilot(max(batch, 2 * LANES)), inputs.generator(0)), bin_count)
-    starts = compile_system(model.system(inputs.random.names)).start(inputs.pilot(PILOT_PATHS))
-    experiment = _Experiment(inputs, sampling, simulate, batch, negative_floors(model, starts), bins)
-    return _gather(experiment, samples, executor)
+        count = max(simulator.batch(times), 2 * LANES)
+        trial = simulator.paths(times, pilot(count), pilot_streams.generator("noise"), None)
+        bins = Bins.around(trial.values, bin_count)
+    floors = negative_floors(model, compile_system(model.system(inputs.names)).start(typical))
+    experiment = _Experiment(times, fixed, rows, inputs, simulator, draw_history, streams, floors, bins)
+    return Outcome(*_gather(experiment, samples, executor), simulator.dt)

@@ -14,34 +14,14 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from epiuq.checks import (
-    InputError,
-    as_count,
-    as_entropy,
-    as_number,
-    as_times,
-    check_choice,
-    keeps_warnings,
-)
+from epiuq.checks import InputError, as_count, as_entropy, as_times, check_choice, keeps_warnings, warn
 from epiuq.distributions import SAMPLINGS
-from epiuq.engine import (
-    PILOT_PATHS,
-    SCHEMES,
-    choose_discretisation,
-)
 from epiuq.model.core import Model, check_model
-from epiuq.model.jumps import jump_process
-from epiuq.propagation.deterministic import as_rtol
-from epiuq.propagation.experiment import (
-    SampledInputs,
-    histogram_bins,
-    jump_process_simulator,
-    ode_simulator,
-    run_experiment,
-    sde_simulator,
-)
+from epiuq.propagation.experiment import DrawnInputs, histogram_bins, run_experiment
 from epiuq.propagation.sampled import SampledForecast
+from epiuq.propagation.simulators import Stepping
 from epiuq.random_inputs import Random, as_random
+from epiuq.streams import Streams
 
 MAX_SAMPLES = 2**32 - 1
 
@@ -79,13 +59,15 @@ def monte_carlo(
         Within one release, the same seed gives the same result wherever the work runs.
     dt : float, optional
         With noise, the longest step. By default it is chosen so that the error of each mean and standard
-        deviation is about half its sampling error. With `jumps`, the length of Euler-multinomial steps.
+        deviation is about half its sampling error. With `jumps`, the length of Euler-multinomial steps, which
+        is part of the model: the reported times do not shorten it.
     sampling : {"random", "lhs", "sobol"}
         Plain draws, a Latin hypercube or Sobol points.
     executor : concurrent.futures.Executor or distributed.Client, optional
         Where to run; by default, on this machine's threads.
     scheme : {"euler", "milstein", "heun"}, optional
         With noise. The default is Euler-Maruyama for a given `dt`, and otherwise "heun", of weak order two.
+        Without noise, a scheme and `dt` together turn the model into a difference equation.
     rtol : float
         Without noise, the relative error allowed in a step.
     keep_paths : bool, optional
@@ -102,7 +84,7 @@ def monte_carlo(
     Warns
     -----
     TrustWarning
-        If paths fail, a compartment goes negative, or `dt` is too coarse.
+        If paths fail, a compartment goes negative, `dt` is too coarse, or an option does not apply.
 
     Examples
     --------
@@ -116,33 +98,19 @@ def monte_carlo(
     samples = as_count(samples, "samples", 2)
     random = as_random(random, model.inputs)
     check_choice(sampling, SAMPLINGS, "sampling")
-    check_choice(scheme or SCHEMES[0], SCHEMES, "scheme")
-    dt = None if dt is None else as_number(dt, "dt", positive=True)
-    rtol = as_rtol(rtol)
+    stepping = Stepping.checked(jumps, dt, scheme, rtol)
     if not (random.names or model.noise or jumps):
         raise InputError("nothing is random: pass random= or jumps=True, give the model noise, or use solve")
     if samples > MAX_SAMPLES:
         raise InputError(f"samples is {samples:,}; the limit is {MAX_SAMPLES:,}")
+    if sampling != "random" and not random.names:
+        warn(f"sampling={sampling!r} is not used: it spreads the inputs in random=, and not noise or jumps")
     bins = histogram_bins(len(times) * len(model.variables), samples, keep_paths)
 
-    system = model.system(random.names)
-    inputs = SampledInputs.of(model, random, as_entropy(seed))
-    if jumps:
-        simulator = jump_process_simulator(jump_process(model, random.names), times, dt, inputs, samples)
-    elif model.noise:
-        discretisation = choose_discretisation(system, times, inputs.pilot(PILOT_PATHS), samples, scheme, dt)
-        simulator = sde_simulator(discretisation, times)
-        dt = discretisation.dt
-    else:
-        simulator = ode_simulator(system, times, rtol)
-    tally, standard_error = run_experiment(model, inputs, simulator, samples, sampling, bins, executor)
-    forecast = SampledForecast(
-        "Jump process" if jumps else "Monte Carlo",
-        times,
-        model.variables,
-        tally,
-        model.display,
-        standard_error,
+    inputs = DrawnInputs(random, sampling)
+    streams = Streams(as_entropy(seed))
+    tally, standard_error, step = run_experiment(
+        model, times, inputs, stepping, samples, streams, bin_count=bins, executor=executor
     )
-    forecast.dt = dt if model.noise or jumps else None
-    return forecast
+    method = "Jump process" if jumps else "Monte Carlo"
+    return SampledForecast(method, times, model.variables, tally, model.display, standard_error, dt=step)

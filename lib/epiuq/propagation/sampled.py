@@ -36,8 +36,6 @@ class SampledForecast(Forecast):
     100
     """
 
-    dt: float | None = None
-
     def __init__(
         self,
         method: str,
@@ -46,29 +44,40 @@ class SampledForecast(Forecast):
         tally: Tally,
         display: Display,
         standard_error: Array | None = None,
+        *,
+        dt: float | None = None,
+        effective_samples: float = np.inf,
+        out_of_trials: Sequence[str] = (),
     ) -> None:
         summary = tally.summary
+        self.dt = dt
         self.samples = summary.size + tally.failed
         self.failed = tally.failed
         self.negative = tally.negative
+        if summary.size < 2 and tally.fault:
+            raise InputError(tally.fault)
         if summary.size < 2:
             raise InputError(
                 f"{self.failed:,} of {self.samples:,} paths failed: they blew up or became NaN. "
                 f"Check the equations and the inputs' ranges, or use a smaller dt."
             )
         std = np.sqrt(summary.squares.clip(0) / (summary.size - 1))
-        super().__init__(f"{method}, {self.samples:,} samples", times, variables, summary.mean, std, display)
+        title = f"{method}, {self.samples:,} samples"
+        super().__init__(title, times, variables, summary.mean, std, display, out_of_trials=out_of_trials)
         self._tally = tally
         if standard_error is None:
-            standard_error = std / np.sqrt(summary.size)
+            standard_error = std / np.sqrt(min(summary.size, effective_samples))
         self.standard_error = self._label(standard_error)
         self._report()
 
     def _report(self) -> None:
         names = np.array(self.variables)
         if self.failed:
+            cause = (
+                f"on one of them, {self._tally.fault}" if self._tally.fault else "they blew up or became NaN"
+            )
             warn(
-                f"{self.failed:,} of {self.samples:,} paths failed: they blew up or became NaN. They are "
+                f"{self.failed:,} of {self.samples:,} paths failed: {cause}. They are "
                 f"left out at all times, so the statistics describe only the rest."
             )
         if self.negative:
@@ -137,6 +146,6 @@ class SampledForecast(Forecast):
 
     @property
     def paths(self) -> xr.Dataset:
-        """Every path that did not fail, over `sample` and `time`."""
+        """Every path that did not fail, over `sample` and `time`. Each keeps its number when others fail."""
         values = np.concatenate(self._batches(), axis=2).transpose(2, 0, 1)
-        return self._label(values, sample=np.arange(len(values)))
+        return self._label(values, sample=np.concatenate(self._tally.numbers))

@@ -86,17 +86,22 @@ class Tally:
         self.failed = 0
         self.negative = 0
         self.summary = Summary(0, *np.zeros((4, 0, 0)))
+        self.fault = ""  # why the first path failed, where that is known
         self.batches: list[Array] = []
+        self.numbers: list[Array] = []  # of the paths in each batch
         self.counts = np.zeros((bins.centre.size, bins.count) if bins else (0, 0), np.uint32)
 
-    def add(self, values: Array) -> Self:
-        """Take in values[time, variable, sample]. A path that fails is left out at all times."""
+    def add(self, values: Array, numbers: Array | None = None, fault: str = "") -> Self:
+        """Take in values[time, variable, sample]. A path that fails is left out, and the rest keep their numbers."""
+        if numbers is None:
+            numbers = self.summary.size + self.failed + np.arange(values.shape[2])
+        self.fault = self.fault or fault
         states = slice(len(self.floors))
         summary = Summary.of(values)
         if not (np.maximum(-summary.lowest, summary.highest)[:, states] < BLOWN_UP).all():
             finite = (np.abs(values[:, states]) < BLOWN_UP).all(axis=(0, 1))
             self.failed += int((~finite).sum())
-            return self.add(values[..., finite]) if finite.any() else self
+            return self.add(values[..., finite], numbers[finite]) if finite.any() else self
         if (summary.lowest[:, states] < self.floors).any():
             self.negative += int((values[:, states] < self.floors[:, None]).any(axis=(0, 1)).sum())
         self.summary = self.summary.pooled(summary)
@@ -105,13 +110,16 @@ class Tally:
             count_into(self.counts, rows, self.bins.centre, self.bins.scale)
         else:
             self.batches.append(values)
+            self.numbers.append(numbers)
         return self
 
     def merge(self, other: "Tally") -> None:
         self.summary = self.summary.pooled(other.summary)
         self.failed += other.failed
         self.negative += other.negative
+        self.fault = self.fault or other.fault
         self.batches += other.batches
+        self.numbers += other.numbers
         self.counts += other.counts
 
     def quantiles(self, q: Array) -> Quantiles:

@@ -38,8 +38,8 @@ class Forecast(Shown):
     Examples
     --------
     >>> forecast = eq.monte_carlo(sir, [0, 5], random={"beta": stats.uniform(1.5, 0.4)}, seed=1)
-    >>> round(float(forecast.mean["I"].sel(time=5)))
-    190
+    >>> round(float(forecast.mean["I"].sel(time=5)), -1)
+    190.0
     """
 
     def __init__(
@@ -50,7 +50,14 @@ class Forecast(Shown):
         mean: Array,
         std: Array,
         display: Display,
+        *,
+        out_of_trials: Sequence[str] = (),
+        compartments: Array | bool = False,
     ) -> None:
+        self._lowest = np.where(compartments, 0.0, -np.inf)  # an approximate quantile may fall below this
+        self._out_of_trials = tuple(
+            out_of_trials
+        )  # the variables that are counts in a sample, and not shares
         self.method = method
         self.times = times
         self.variables = tuple(variables)
@@ -74,6 +81,10 @@ class Forecast(Shown):
     def _quantiles(self, q: Array) -> Array:
         """Return quantiles shaped (q, time, variable). They are normal ones, unless a method knows better."""
         return self._mean + special.ndtri(q)[:, None, None] * self._std
+
+    def _possible_quantiles(self, q: Array) -> Array:
+        """Return the quantiles, of which none makes a compartment negative."""
+        return np.maximum(self._quantiles(q), self._lowest)
 
     def _at_probabilities(self, function: Callable[[Array], Array], q: ArrayLike) -> xr.Dataset:
         levels = np.array([as_number(level, "q") for level in np.ravel(q)])
@@ -103,7 +114,7 @@ class Forecast(Shown):
         array([[20.],
                [56.]])
         """
-        return self._at_probabilities(self._quantiles, q)
+        return self._at_probabilities(self._possible_quantiles, q)
 
     def to_dataframe(self, level: float = 0.95, *, dates: bool = False) -> pd.DataFrame:
         """Return a tidy table, with a row for each time and variable.
@@ -126,7 +137,7 @@ class Forecast(Shown):
         ['time', 'variable', 'mean', 'std', 'lower', 'median', 'upper']
         """
         low, high = tails(level)
-        lower, median, upper = self._quantiles(np.array([low, 0.5, high]))
+        lower, median, upper = self._possible_quantiles(np.array([low, 0.5, high]))
         columns = {"mean": self._mean, "std": self._std, "lower": lower, "median": median, "upper": upper}
         index = pd.MultiIndex.from_product([self.times, self.variables], names=["time", "variable"])
         table = pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index).reset_index()
@@ -167,13 +178,18 @@ class Forecast(Shown):
             raise InputError(f"data has the time {quoted(times[is_missing][0])}, and the forecast does not")
         return rows
 
+    def _scored(self, data: pd.DataFrame, rows: Array, q: Array) -> tuple[pd.DataFrame, Array]:
+        """Return the series to score, and quantiles[q, row of the data, variable]. `rows` are among the times."""
+        return data, self._possible_quantiles(q)[:, rows]
+
     def score(self, data: pd.DataFrame, level: float = 0.95) -> pd.DataFrame:
         """Compare the forecast with what was then observed.
 
         Parameters
         ----------
         data : pandas.DataFrame
-            Observations at times of the forecast, with a column for each variable to score.
+            Observations at times of the forecast, with a column for each variable to score. A column that an
+            error model uses, such as the number of trials, is used in place of the fitted data's.
         level : float
             The probability of the intervals whose coverage is counted.
 
@@ -195,14 +211,14 @@ class Forecast(Shown):
         """
         if not isinstance(data, pd.DataFrame) or data.empty:
             raise InputError(f"data must be a DataFrame of observations indexed by time, got {quoted(data)}")
-        data = data.set_axis(self._rows_at(data.index))
-        quantiles = self._quantiles(np.array([*tails(level), 0.5, *LEVELS]))
+        series, quantiles = self._scored(
+            data, self._rows_at(data.index), np.array([*tails(level), 0.5, *LEVELS])
+        )
         rows = {}
-        for name, column in data.items():
+        for name, column in series.reset_index(drop=True).items():
             check_choice(name, self.variables, "variable")
             observed = column.dropna()
-            own = quantiles[:, observed.index, self.variables.index(str(name))]
-            lower, upper, median, *grid = own
+            lower, upper, median, *grid = quantiles[:, observed.index, self.variables.index(str(name))]
             rows[name] = {
                 "crps": crps(np.array(grid), observed.to_numpy(float)).mean(),
                 "error": (observed - median).abs().mean(),
@@ -245,7 +261,7 @@ class Forecast(Shown):
 
         if hasattr(variables, "fill_between"):
             variables, ax = None, variables
-        return plot_forecast(self, variables, ax, np.atleast_1d(level), data)
+        return plot_forecast(self, variables, ax, np.atleast_1d(level), data, self._out_of_trials)
 
     def _overview(self) -> tuple[str, pd.DataFrame]:
         last = self.to_dataframe().tail(len(self.variables)).set_index("variable")

@@ -3,6 +3,7 @@
 import fnmatch
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import matplotlib.dates
@@ -71,20 +72,32 @@ def _colours(names: Sequence[str], known: Sequence[str], display: Display) -> Se
     return [colours[name] for name in names]
 
 
-def _draw(forecast: Any, names: Sequence[str], ax: Any, bands: list[Any], data: pd.DataFrame | None) -> None:
-    display = forecast.display
+def _draw(
+    forecast: Any,
+    names: Sequence[str],
+    ax: Any,
+    bands: list[Any],
+    data: pd.DataFrame | None,
+    are_counts: bool,
+) -> None:
+    """Draw some variables on one axis. They are counts out of trials, or else in the model's own units."""
+    display = replace(forecast.display, percent=False) if are_counts else forecast.display
     x = display.axis(forecast.times)
     crowded = len(names) > len(PALETTE)
     alpha = (0.1 if crowded else 0.25) / math.sqrt(len(bands))
-    for name, own in zip(names, _colours(names, forecast.variables, display)):
+    for name, shade in zip(names, _colours(names, forecast.variables, display)):
         for band in bands:
-            ax.fill_between(x, *band[name].values, color=own, alpha=alpha, linewidth=0)
-        ax.plot(x, forecast.mean[name], color=own, label=display.label(name))
+            ax.fill_between(x, *band[name].values, color=shade, alpha=alpha, linewidth=0)
+        ax.plot(x, forecast.mean[name], color=shade, label=display.label(name))
         if data is not None and name in data:
             when = display.axis(data.index.to_numpy())
-            ax.plot(when, data[name], "o", color=own, markeredgecolor="white", markersize=4 if crowded else 6)
+            ax.plot(
+                when, data[name], "o", color=shade, markeredgecolor="white", markersize=4 if crowded else 6
+            )
     label_axes(ax, display)
-    if not ax.get_ylabel() and (display.percent or len(names) == 1):
+    if are_counts:
+        ax.set_ylabel(ax.get_ylabel() or "number in the sample")
+    elif not ax.get_ylabel() and (display.percent or len(names) == 1):
         ax.set_ylabel("proportion of the population" if display.percent else display.label(names[0]))
     if crowded:
         columns = math.ceil(len(names) / _LEGEND_ROWS)
@@ -93,22 +106,52 @@ def _draw(forecast: Any, names: Sequence[str], ax: Any, bands: list[Any], data: 
         ax.legend()
 
 
+def _panels(names: list[str]) -> list[list[str]]:
+    """Give each family of a large model a panel, and the variables that are in none another."""
+    panels = [family for family in families(names).values() if len(family) > 1]
+    if len(names) <= len(PALETTE) or len(panels) < 2:
+        return [names]
+    return [*panels, [name for name in names if not any(name in panel for panel in panels)]]
+
+
 def plot_forecast(
-    forecast: Any, variables: str | Sequence[str] | None, ax: Any, levels: Array, data: pd.DataFrame | None
+    forecast: Any,
+    variables: str | Sequence[str] | None,
+    ax: Any,
+    levels: Array,
+    data: pd.DataFrame | None,
+    out_of_trials: Sequence[str],
 ) -> Any:
+    """Draw a forecast. Counts out of trials get a panel of their own or, on given axes, the right-hand axis."""
     names = _chosen(variables, forecast.variables)
     bands = [forecast.quantile(tails(level)) for level in levels]
-    panels = [family for family in families(names).values() if len(family) > 1]
-    if ax is not None or len(names) <= len(PALETTE) or len(panels) < 2:
-        _draw(forecast, names, ax := axes(ax), bands, data)
-        return ax
-    if alone := [name for name in names if not any(name in panel for panel in panels)]:
-        panels.append(alone)
-    _, column = plt.subplots(len(panels), figsize=(8, 2 * len(panels)), sharex=True, layout="constrained")
-    for panel, own in zip(panels, column):
-        _draw(forecast, panel, own, bands, data)
-        own.label_outer()
-    return column[0]
+    counts = [name for name in names if name in out_of_trials]
+    others = [name for name in names if name not in counts]
+    panels = list(filter(None, [*(_panels(others) if ax is None else [others]), counts]))
+    if len(panels) == 1:
+        places = [axes(ax)]
+    elif ax is None:
+        size = (8, max(2 * len(panels), 5))
+        places = plt.subplots(len(panels), figsize=size, sharex=True, layout="constrained")[1]
+    else:
+        places = [ax, ax.twinx()]
+    for panel, place in zip(panels, places):
+        _draw(forecast, panel, place, bands, data, are_counts=panel is counts)
+    if len(panels) > 1 and ax is None:
+        for place in places:
+            place.label_outer()
+    elif len(panels) > 1:
+        _share_a_legend(*places)
+    return places[0]
+
+
+def _share_a_legend(left: Any, right: Any) -> None:
+    lines, labels = left.get_legend_handles_labels()
+    further_lines, further_labels = right.get_legend_handles_labels()
+    left.get_legend().remove()
+    right.legend(lines + further_lines, labels + [f"{label} (right axis)" for label in further_labels])
+    right.grid(False)
+    right.spines["right"].set_visible(True)
 
 
 def plot_lines(lines: dict[str, Array], times: Array, display: Display, ax: Any, ylabel: str) -> Any:

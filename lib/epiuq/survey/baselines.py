@@ -11,7 +11,7 @@ from epiuq.calibration.bayes import posterior
 from epiuq.calibration.ito import fit_sde
 from epiuq.calibration.regression import fit
 from epiuq.checks import Array
-from epiuq.error_models import Normal
+from epiuq.errors import Normal
 from epiuq.model.files import load_model
 from epiuq.propagation.monte_carlo import monte_carlo
 from epiuq.results.forecast import Forecast

@@ -4,17 +4,17 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from epiuq.calibration.bayes import checked_posterior
+from epiuq.calibration.bayes import sample_posterior
 from epiuq.calibration.likelihoods.observed_model import ObservedModel
 from epiuq.calibration.results.posterior import Posterior
-from epiuq.calibration.samplers.diagnostics import warn_of_poor_chains
-from epiuq.calibration.samplers.random_walk import RandomWalk
-from epiuq.calibration.samplers.target import Target
-from epiuq.checks import Array, keeps_warnings
+from epiuq.calibration.samplers.diagnostics import Sampled
+from epiuq.calibration.samplers.random_walk import Effort, RandomWalk
+from epiuq.calibration.samplers.target import Request, Target
+from epiuq.checks import keeps_warnings
 from epiuq.distributions import as_priors
-from epiuq.error_models import Normal
+from epiuq.errors import Normal
 from epiuq.model.files import load_model
-from epiuq.progress import progress
+from epiuq.streams import Streams
 from epiuq.survey.waves import inverse_sizes, log_odds, prevalences_of
 
 # docs/forecasts.md gives the reasons for these.
@@ -27,23 +27,18 @@ PRIORS = {
 }
 INITIAL_SD = {"w": 0.3, "q": 0.3, "b": 0.02, "g": 0.012}
 _STARTING_DRAWS = 64  # for each chain; their spread gives its first proposal
+_EFFORT = Effort(goal_ess=1500, scaling_steps=200)  # less than usual, since scenarios are shown to two digits
 _ERRORS = {
     "obese_odds": Normal(variance="(inverse_n + kappa^2)/(obese*(1 - obese))"),
     "overweight_odds": Normal(variance="(inverse_n + kappa^2)*(1/overweight + 1/normal)"),
 }
 
 
-class _ShortWalk(RandomWalk):
-    """Shorter chains than the usual ones, since scenarios are shown to only two digits."""
-
-    goal_ess = 1500
-    scaling_steps = 200
-
-    def _explore(self, chains: int) -> Array:
-        """Start from the likelier half of the prior draws. There is one mode, so no search is needed."""
-        ranked = self.target.ranked_prior_draws()
-        likelier = np.resize(ranked[: len(ranked) // 2 + 1], (_STARTING_DRAWS, chains, self.size))
-        return likelier[::-1].swapaxes(0, 1)
+def _sample(target: Target, request: Request) -> Sampled:
+    """Start from the likelier half of the prior draws. There is one mode, so no search is needed."""
+    ranked = target.ranked(target.scattered)
+    likelier = np.resize(ranked[: len(ranked) // 2 + 1], (_STARTING_DRAWS, request.chains, target.size))
+    return RandomWalk(target, request, _EFFORT).sample(likelier[::-1].swapaxes(0, 1))
 
 
 @keeps_warnings
@@ -56,9 +51,6 @@ def calibrate(survey: pd.DataFrame, seed: int) -> Posterior:
     data["inverse_n"] = inverse_sizes(survey)
     priors = as_priors(PRIORS, PRIORS)
     observed = ObservedModel.of(model, data, _ERRORS, priors)
-    likelihood = observed.likelihood({name: prior.ppf(0.5) for name, prior in priors.items()}, INITIAL_SD)
-    walk = _ShortWalk(Target.of(likelihood, priors, seed), seed, executor=None)
-    with progress("compiling"):
-        run = walk.sample(chains=4, draws=2000, thin=None, adaptive=True)
-    warn_of_poor_chains(run, list(priors), suggests_nuts=False)
-    return checked_posterior(observed, priors, likelihood, run)
+    return sample_posterior(
+        observed, priors, _sample, Request(chains=4, draws=2000, streams=Streams(seed)), INITIAL_SD
+    )

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
+from epiuq.tables.dates import is_short_date
 from epiuq.tables.vocabulary import fold, pattern
 
 Cell = str | float
@@ -32,7 +33,6 @@ _YEAR = re.compile(
     re.X,
 )
 _SPREADSHEET_ERROR = re.compile(r"#(N/[AD]|(DIV/0|REF|VALUE|NUM|NULL|SPILL|CALC|¡\w+/?\d?)!|(NAME|¿\w+)\?)")
-_SHORT_DATE = re.compile(r"X?\d\d?([-/.])(\d\d?|[A-Za-z]{3})\1\d\d|\d\d?-(?!Day)[ADFJMNOS][a-z]{2}")
 _LONGEST_PERIOD = 45  # characters; a longer text with a year in it is prose
 NO_STORED_VALUE = "a formula without a stored value"
 
@@ -117,4 +117,4 @@ def year_of(cell: Cell) -> int | None:
 def is_period(cell: Cell) -> bool:
     """Tell whether a cell is a year or a date with hardly any other words, as in a header of times."""
     is_dated = year_of(cell) is not None and len(re.findall(r"[^\W\d]{4,}", as_text(cell))) <= 2
-    return is_dated or bool(_SHORT_DATE.fullmatch(as_text(cell)))
+    return is_dated or is_short_date(as_text(cell))

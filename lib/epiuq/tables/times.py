@@ -1,6 +1,5 @@
 """Whole columns as times or dates, from the numbers and the month's name in each cell."""
 
-import functools
 import itertools
 import re
 from dataclasses import dataclass
@@ -9,21 +8,16 @@ from typing import Any
 import epiweeks
 import numpy as np
 import pandas as pd
-from babel.dates import get_month_names
 
 from epiuq.checks import InputError, check_choice, quoted
 from epiuq.tables.cells import Cell, any_reading, as_text, is_numeric, is_period, year_of
+from epiuq.tables.dates import CLOCK, numbers_in
 from epiuq.tables.grid import Grid, each, where_true
 from epiuq.tables.questions import Question
 from epiuq.tables.sheets import FileOptions
-from epiuq.tables.vocabulary import fold, is_called, words
+from epiuq.tables.vocabulary import is_called, words
 
-_LANGUAGES = ("cs", "da", "de", "en", "es", "fi", "fr", "it", "nb", "nl", "pl", "pt", "sv", "tr")
-_MONTH_NAMES = [get_month_names(width, locale=own) for own in _LANGUAGES for width in ("wide", "abbreviated")]
-_MONTHS = {fold(name).rstrip("."): f"m{month}" for names in _MONTH_NAMES for month, name in names.items()}
 _WEEK_SYSTEMS = {"iso": "ISO weeks, which start on Monday", "cdc": "CDC (MMWR) weeks, which start on Sunday"}
-_TIME_OF_DAY = r"\d\d?(?:[:h]\d\d[\d:.]*(?: ?[ap]m)?| ?[ap]m)|(?<=-\d\d[t ])\d\d$"
-_CLOCK = re.compile(rf"(?:^|(?<=\d)\D{{1,4}})({_TIME_OF_DAY})(?:[a-z ]*[-+][\d:]+)?", re.I)  # and its zone
 _SPANS = {1, 2, 3, 4, 5, 6}  # the years that a period such as 2011-12 may last
 # The next four are forms of what `numbers_in` returns. A part is a week, a month or a quarter.
 _YEAR_AND_PART = re.compile(r"(?P<year>(?:18|19|20)\d\d) (?P<mark>[mwq]?)(?P<part>\d\d?)")
@@ -42,20 +36,9 @@ class TableOptions(FileOptions):
     weeks: str | None = None
 
 
-@functools.lru_cache(maxsize=2**17)
-def numbers_in(cell: Cell) -> str:
-    """Reduce "Monday, 9 March 2020, 18:00" to "9 m3 2020", 20200309 to "2020 03 09", and Q1/2020 to "2020 q1"."""
-    date = re.sub(r"^'?((?:19|20)\d\d)(\d\d)(\d\d)?$", r"\1 \2 \3", _CLOCK.sub("", fold(cell)))
-    tokens = [_MONTHS.get(token, token) for token in re.findall(r"[wq]?\d+|[^\W\d]+|[(\[]\d[)\]]", date)]
-    numbers = [token for token in tokens if token[-1].isdigit()]
-    if len(numbers) == 2:
-        numbers.sort(key=lambda number: (len(number) != 4, not number.isdigit()))
-    return " ".join(numbers[:3] if len(numbers) == 6 else numbers)  # a span of days counts from its first
-
-
 def is_full_date(cell: Cell) -> bool:
     numbers = numbers_in(cell)
-    return numbers.count(" ") == 2 and ("m" in numbers or is_period(_CLOCK.sub("", as_text(cell))))
+    return numbers.count(" ") == 2 and ("m" in numbers or is_period(CLOCK.sub("", as_text(cell))))
 
 
 def is_part_of_a_year(cell: Cell) -> bool:
@@ -83,7 +66,8 @@ def _week_starts(weeks: list[tuple[int, int]], system: str) -> pd.DatetimeIndex:
     starts = []
     for place, run in enumerate(runs):
         year, week = run[0]
-        beside = {other for (own, other), *_ in runs[max(place - 1, 0) : place + 2] if own == year} - {week}
+        neighbours = [neighbour[0] for neighbour in runs[max(place - 1, 0) : place + 2]]
+        beside = {other_week for other_year, other_week in neighbours if other_year == year} - {week}
         if week >= 52 and beside == {1}:
             year -= 1
         elif week == 1 and beside in ({52}, {53}) and (year, 51) in weeks:
@@ -95,9 +79,14 @@ def _week_starts(weeks: list[tuple[int, int]], system: str) -> pd.DatetimeIndex:
 
 def _from_weeks(weeks: list[tuple[int, int]], system: str | None, notes: list[str]) -> pd.DatetimeIndex:
     """Date numbered weeks. The two systems give a 53rd week to different years, which may tell them apart."""
-    found = {own: _week_starts(weeks, own) for own in ([system] if system else _WEEK_SYSTEMS)}
-    gaps = {own: (np.diff(dates.sort_values()) > pd.Timedelta(weeks=1)).sum() for own, dates in found.items()}
-    best = min(found, key=lambda own: (found[own].isna().sum(), gaps[own]))
+    found = {name: _week_starts(weeks, name) for name in ([system] if system else _WEEK_SYSTEMS)}
+
+    def flaws(name: str) -> tuple[int, int]:
+        dates = found[name]
+        gaps = np.diff(dates.sort_values()) > pd.Timedelta(weeks=1)
+        return dates.isna().sum(), gaps.sum()
+
+    best = min(found, key=flaws)
     notes.append(f"weeks read as {_WEEK_SYSTEMS[best]}, and dated by that day; `weeks` chooses the system")
     return found[best]
 
@@ -112,18 +101,21 @@ def _unit(name: str, first: str, parts: pd.DataFrame, system: str | None) -> str
     are_periods = parts["year"].is_unique and len(spans) <= 2 and spans <= _SPANS
     if are_periods or not 1 <= parts["part"].median() <= 53:
         return None
-    if system or (last := parts["part"].max()) > 12:
+    last = parts["part"].max()
+    if system or last > 12:
         return "w"
-    is_plain = re.fullmatch(r"[\d/-]+", first)  # as 2020-04 is
-    if is_plain or (last in (4, 12) and parts["year"].nunique() > 1):
-        return "m" if is_plain or last == 12 else "q"
+    if re.fullmatch(r"[\d/-]+", first):  # as 2020-04 is
+        return "m"
+    if last in (4, 12) and parts["year"].nunique() > 1:
+        return "m" if last == 12 else "q"
     raise Question(f"{quoted(first)} may be a week or a month; set `weeks`, or `date_format`", weeks="iso")
 
 
 def _from_year_and_part(texts: pd.Series, numbers: pd.Series, weeks: str | None, notes: list[str]) -> Any:
     parts = numbers.str.extract(f"^{_YEAR_AND_PART.pattern}$")
     known = parts.dropna().astype({"year": int, "part": int})
-    if not (unit := known["mark"].iloc[0] or _unit(str(texts.name), texts.iloc[0], known, weeks)):
+    unit = known["mark"].iloc[0] or _unit(str(texts.name), texts.iloc[0], known, weeks)
+    if not unit:
         return None
     refuse_times(texts, parts["year"].isna())
     if unit == "w":
@@ -138,14 +130,17 @@ def _parsed(numbers: pd.Series, *forms: str) -> pd.DatetimeIndex:
     """Read each date by the one form that fits it."""
     distinct = numbers.unique()
     tried = [pd.to_datetime(distinct, format=form, errors="coerce").as_unit("us") for form in forms]
-    return pd.DatetimeIndex(pd.DataFrame(dict(zip(forms, tried)), distinct).min(axis=1).loc[numbers])
+    by_form = pd.DataFrame(dict(zip(forms, tried)), distinct)
+    return pd.DatetimeIndex(by_form.min(axis=1).loc[numbers])
 
 
 def _from_month_and_number(texts: pd.Series, numbers: pd.Series, origin: Any) -> pd.DatetimeIndex:
     """Read Mar-20, Apr-20 as months, and 9-Mar, 10-Mar as days in the twelve months from that of `origin`."""
-    if (months := _parsed(numbers, "%y m%m")).notna().all() and np.diff(months.unique().month).all():
+    months = _parsed(numbers, "%y m%m")
+    if months.notna().all() and np.diff(months.unique().month).all():
         return months
-    if pd.isna(first := as_date(origin)):
+    first = as_date(origin)
+    if pd.isna(first):
         cause = f"dates such as {quoted(texts.iloc[0])} have no year; give the first date as `origin`"
         raise Question(cause, origin=str(_parsed(numbers + " 2000", *_CERTAIN)[0]).split()[0])
     this, following = (_parsed(numbers + f" {first.year + later}", *_CERTAIN) for later in (0, 1))
@@ -154,10 +149,11 @@ def _from_month_and_number(texts: pd.Series, numbers: pd.Series, origin: Any) ->
 
 def _from_full_dates(texts: pd.Series, numbers: pd.Series, dayfirst: bool | None) -> pd.DatetimeIndex:
     """Read dates. Those like 01/02/20 are read in the one order of day, month and year that fits the most."""
-    orders = [forms for own, forms in _BY_DAYFIRST.items() if dayfirst in (None, own)]
+    orders = [forms for order, forms in _BY_DAYFIRST.items() if dayfirst in (None, order)]
     tried = [_parsed(numbers, *_CERTAIN, *forms) for forms in orders]
     # A short year seldom comes first, except between hyphens, or if only then are the dates in line.
-    if dayfirst is None and is_in_line(year_first := _parsed(numbers, "%y %m %d")):
+    year_first = _parsed(numbers, "%y %m %d")
+    if dayfirst is None and is_in_line(year_first):
         if "-" in texts.iloc[0]:
             tried = [*filter(is_in_line, tried), year_first]
         elif not any(map(is_in_line, tried)):
@@ -167,7 +163,8 @@ def _from_full_dates(texts: pd.Series, numbers: pd.Series, dayfirst: bool | None
     if not all(map(dates.equals, others)):
         cause = f"dates such as {quoted(texts.iloc[0])} may give the day or the month first"
         raise Question(f"{cause}; set `dayfirst`, or `date_format` if the year is first", dayfirst=True)
-    clock = pd.DatetimeIndex(each("2000-01-01 " + texts.str.extract(_CLOCK)[0].fillna(""), as_date))
+    times_of_day = texts.str.extract(CLOCK)[0].fillna("")
+    clock = pd.DatetimeIndex(each("2000-01-01 " + times_of_day, as_date))
     return dates + (clock - clock.normalize())
 
 
@@ -184,7 +181,8 @@ def _dates(texts: pd.Series, options: TableOptions, notes: list[str]) -> Any:
         return _from_month_and_number(texts, numbers, options.origin)
     stand_for_years = is_called(name, "year") and texts.map(year_of).nunique() == texts.nunique()
     has_decimals = texts.str.fullmatch(r"\d{4}[.,]\d+").any() and "week" not in name
-    if has_decimals or (stand_for_years and not texts.str.fullmatch(r"\d{4}[-/](0\d|1[012])").all()):
+    may_be_months = texts.str.fullmatch(r"\d{4}[-/](0\d|1[012])").all()
+    if has_decimals or (stand_for_years and not may_be_months):
         return None
     if numbers.str.fullmatch(_YEAR_AND_PART).mean() > 0.5:
         return _from_year_and_part(texts, numbers, options.weeks, notes)
@@ -196,7 +194,8 @@ def _without_hours(times: pd.DatetimeIndex, notes: list[str]) -> pd.DatetimeInde
     """Drop the time of day from a bulletin that appears once a day, at an hour that varies."""
     days = times.normalize()
     hours = (times - days).unique()
-    is_daily = days.nunique() > 3 and times.unique().sort_values().diff().median() < pd.Timedelta(hours=30)
+    usual_gap = times.unique().sort_values().diff().median()
+    is_daily = days.nunique() > 3 and usual_gap < pd.Timedelta(hours=30)
     is_bulletin = is_daily or hours.max() - hours.min() < pd.Timedelta(hours=6)
     if len(hours) == 1 or days.nunique() < times.nunique() or not is_bulletin:
         return times
@@ -209,7 +208,8 @@ def refuse_times(cells: pd.Series, is_bad: Any, remedy: str = ", or give `date_f
     column = f"the column {quoted(cells.name)}"
     if cells.empty or is_bad.mean() > 0.5:
         raise InputError(f"{column} has no times in a known form; name another with `time`{remedy}")
-    if len(bad := cells[np.asarray(is_bad)]):
+    bad = cells[np.asarray(is_bad)]
+    if len(bad):
         cause = f"line {bad.index[0]}: {quoted(as_text(bad.iloc[0]))} in {column} is not a time"
         raise Question(cause, skip=bad.index.unique().tolist())
 
@@ -224,7 +224,8 @@ def read_times(grid: Grid, columns: list[str], options: TableOptions) -> pd.Inde
         texts[:] = list(map(" ".join, whole.to_numpy()))
     if not options.date_format:
         refuse_times(texts, ~where_true(first, is_time))
-    if (dates := _dates(texts, options, grid.notes)) is not None:
+    dates = _dates(texts, options, grid.notes)
+    if dates is not None:
         refuse_times(texts, pd.isna(dates))
         return _without_hours(pd.DatetimeIndex(dates), grid.notes)
     years = list(map(year_of, first))

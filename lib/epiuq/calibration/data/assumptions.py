@@ -18,6 +18,7 @@ _GROWTH = 10  # from the first value to the last; a prevalence that creeps up gr
 _UNLIKELY = 0.01
 _SD_RATIO = 3  # between two series; a smaller one changes standard errors little
 _MOST_COMPARED = 400  # observations, for the cost of a Cholesky factorisation
+_OVERDISPERSED = 2.0  # the dispersion from which standard errors are 30% too small
 _UNSHARED = 0.1  # the part of an error's variance that overlapping windows are taken not to share
 
 
@@ -97,7 +98,7 @@ def warn_of_overlapping_windows(model: Model, standardised: pd.DataFrame) -> Non
     """Warn of counts whose windows overlap, as seven-day totals reported daily do, and which share errors."""
     for name, column in standardised.items():
         residuals = (
-            column.dropna().groupby(level=0).mean().loc[lambda own: own.index > 0].tail(_MOST_COMPARED)
+            column.dropna().groupby(level=0).mean().loc[lambda means: means.index > 0].tail(_MOST_COMPARED)
         )
         window = window_of(model, str(name))
         if (
@@ -134,3 +135,26 @@ def inexact(standardised: pd.DataFrame, data: pd.DataFrame, fitted: pd.DataFrame
     observed = data[fitted.columns].to_numpy()
     has_errors = np.abs(observed - fitted.to_numpy()) > _EXACT * np.abs(observed)
     return standardised.loc[:, has_errors.any(axis=0)]
+
+
+def warn_of_overdispersion(standardised: pd.DataFrame, freedom: int) -> None:
+    """Warn if Pearson's statistic is far above its degrees of freedom."""
+    statistic = np.nansum(standardised**2)
+    if statistic > _OVERDISPERSED * freedom and stats.chi2.sf(statistic, freedom) < 1e-3:
+        warn(
+            f"the data are overdispersed: they scatter {np.sqrt(statistic / freedom):.2g} times as much as the error "
+            f"model allows, so the standard errors are too small. For counts, use eq.errors.NegativeBinomial."
+        )
+
+
+def check_least_squares(
+    model: Model, data: pd.DataFrame, fitted: pd.DataFrame, weighted: pd.DataFrame, has_one_variance: bool
+) -> None:
+    """Warn if the weighted residuals contradict what least squares assumes."""
+    weighted = inexact(weighted, data, fitted)
+    warn_of_running_totals(model, data, fitted)
+    warn_of_overlapping_windows(model, weighted)
+    if has_one_variance:
+        warn_of_unequal_variances(
+            weighted, "Give each series an error model with a scale of its own, through errors=."
+        )

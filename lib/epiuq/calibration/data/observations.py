@@ -67,7 +67,9 @@ def observations(model: Model, data: Any, extra: Collection[str] = ()) -> pd.Dat
     if len(set(names)) < len(names):
         raise InputError(f"data has the same variable in two columns: {listed(data.columns)}")
     try:
-        table = pd.DataFrame(data.to_numpy(float, na_value=np.nan), data.index.to_numpy(float), names)
+        table = pd.DataFrame(
+            data.to_numpy(float, copy=True, na_value=np.nan), data.index.to_numpy(float), names
+        )
     except (TypeError, ValueError) as error:
         raise InputError(f"data must hold numbers, with NaN where nothing was observed ({error})") from None
     if np.isinf(table.to_numpy()).any():

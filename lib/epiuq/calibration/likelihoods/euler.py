@@ -1,4 +1,4 @@
-"""Observations of an Itô model as Euler-Maruyama transitions."""
+"""The likelihood of exact observations of an Itô model, as Euler-Maruyama transitions."""
 
 import functools
 from typing import NamedTuple
@@ -65,14 +65,24 @@ def _subdivisions(times: Array) -> Array:
     return parts.clip(max=_MAX_PARTS).astype(np.int64)
 
 
-class Transitions:
-    """The data as Euler transitions. Methods take the unknowns' values, in the order of `names`."""
+class EulerLikelihood:
+    """The data as Euler transitions. Methods take the unknowns' values, in the order of `names`.
 
-    def __init__(self, model: Model, data: pd.DataFrame, names: list[str], substeps: int) -> None:
+    Beside its value it has residuals and a Fisher information, for the estimators. It belongs to one thread.
+    """
+
+    description = "the Euler likelihood"
+    is_noisy = False
+
+    def __init__(
+        self, model: Model, data: pd.DataFrame, names: list[str], sizes: Array, substeps: int
+    ) -> None:
+        self._sizes = sizes  # typical of the unknowns
         system = model.system(names).without_counts()
         size = len(system.states)
         self._formulas = formulas = _formulas(system, tuple(map(model.expression, data.columns)))
-        self._rows = [model.inputs.index(name) for name in names]
+        self.rows = len(data)
+        self._unknown_rows = [model.inputs.index(name) for name in names]
         self.times = data.index.to_numpy(copy=True)
         self._filter = EulerFilter(
             initial=formulas.initial.address(),
@@ -104,7 +114,7 @@ class Transitions:
 
     def _run(self, x: Array) -> Residuals:
         run = self._filter
-        run.p[self._rows] = x
+        run.p[self._unknown_rows] = x
         residuals = Residuals(*np.zeros((len(Residuals._fields), *run.values.shape)))
         euler_residuals(run, residuals)
         return residuals
@@ -127,8 +137,8 @@ class Transitions:
     def log_sd_ratios(self, x: Array) -> Array:
         """Return the log of each series' sample standard deviation, in units of the model's."""
         scores = self.standardised(x)
-        by_series = [own[noisy] for own, noisy in zip(scores.T, self._noisy.T)]
-        return np.log([own.std(ddof=1) for own in by_series if own.size > 1])
+        by_series = [column[noisy] for column, noisy in zip(scores.T, self._noisy.T)]
+        return np.log([series.std(ddof=1) for series in by_series if series.size > 1])
 
     def standardised(self, x: Array) -> Array:
         """Return each innovation over its standard deviation, shaped like the data; NaN where it has no noise."""
@@ -140,10 +150,20 @@ class Transitions:
         residuals = self._run(x)
         return residuals.conditional_innovation[self._random], residuals.conditional_variance[self._random]
 
-    def deviance(self, x: Array) -> float:
-        """Return −2 log L, without its constant."""
-        innovation, variance = self.densities(x)
-        return float((innovation**2 / variance + np.log(variance)).sum())
+    def __call__(
+        self, points: Array, rows: int | None = None, rng: np.random.Generator | None = None
+    ) -> Array:
+        """Return the log likelihood at each of points[point, unknown], for all the data or their first rows."""
+        count = np.count_nonzero(self._random[:rows])
+
+        def at(x: Array) -> float:
+            innovation, variance = (part[:count] for part in self.densities(x))
+            return float(-(innovation**2 / variance + np.log(2 * np.pi * variance)).sum() / 2)
+
+        return batched(at)(points)
+
+    def explain_failure(self, points: Array) -> str:
+        return "the Euler residuals are zero or undefined"
 
     def working_residuals(self, x: Array) -> Array:
         """Return r such that the step of Fisher scoring minimises |J step + r|, with J from `information`."""
@@ -156,7 +176,7 @@ class Transitions:
         jacobian = self.information(x)
         if not np.isfinite(jacobian).all():
             return np.full(len(x), np.nan)
-        norms = np.linalg.norm(jacobian, axis=0) + 1e-30
+        norms = np.linalg.norm(jacobian, axis=0) + np.finfo(float).tiny
         return np.linalg.lstsq(jacobian / norms, -self.working_residuals(x), 1e-6)[0] / norms
 
     def information(self, x: Array) -> Array:
@@ -167,4 +187,4 @@ class Transitions:
             innovation, propagated = self.densities(point)
             return np.concatenate([innovation / np.sqrt(variance), np.log(propagated) / np.sqrt(2)])
 
-        return finite_differences(batched(parts), x, relative_steps(x, 1e-5, size_at_zero=1e-3))
+        return finite_differences(batched(parts), x, relative_steps(x, 1e-5, self._sizes))

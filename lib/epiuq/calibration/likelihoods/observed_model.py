@@ -1,22 +1,20 @@
-"""A model together with its data and error models: what every method that uses the likelihood starts from."""
+"""A model together with its data and error models: what every likelihood starts from."""
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any, Self
 
-import numpy as np
 import pandas as pd
 import sympy as sp
 
 from epiuq.calibration.data import assumptions
 from epiuq.calibration.data.observations import observations
-from epiuq.calibration.likelihoods.compiled import Likelihood, Pointwise, error_scales
-from epiuq.checks import Array, InputError, as_number, check_choice, listed, quoted, warn
-from epiuq.error_models import Binomial, CountErrors, ErrorModel, Errors
+from epiuq.calibration.likelihoods.families.base import ErrorModel, Errors
+from epiuq.calibration.likelihoods.interface import Residuals
+from epiuq.checks import Array, InputError, check_choice, listed, quoted
 from epiuq.model.core import Model, check_model
 from epiuq.model.parser import NAME
-
-_FEW = 10  # counts below this are far from normal
+from epiuq.model.system import Expressions
 
 
 def names_in_errors(errors: Any) -> set[str]:
@@ -30,18 +28,21 @@ def names_in_errors(errors: Any) -> set[str]:
     return set(NAME.findall(" ".join(scales)))
 
 
-def _check_trials(data: pd.DataFrame, name: str, trials: float | str) -> None:
-    if isinstance(trials, str) and trials not in data:
-        return  # an expression, which is checked where it is parsed
-    rows = pd.DataFrame(
-        {"positive": data[name], "tested": data[trials] if isinstance(trials, str) else trials}
+def error_scales(model: Model, errors: Mapping[str, ErrorModel], columns: Collection[str]) -> Expressions:
+    """Parse each error's scale, which may use these columns of the data."""
+    return tuple(
+        model.expression(error.scale, f"the error of {name}", columns) for name, error in errors.items()
     )
-    for time, positive, tested in rows.dropna().itertuples():
-        if positive > tested or tested % 1:
-            raise InputError(
-                f"{name} is {positive:g} out of {tested:g} trials at time {time:g}; Binomial needs a whole number "
-                f"of trials, and no more successes than that"
-            )
+
+
+def with_error_scales(model: Model, estimate: Any, errors: Errors) -> Model:
+    """Add the unknowns that only the errors have. Their first guess is 1, or as near as their bounds allow."""
+    names = estimate if isinstance(estimate, Mapping) else ()
+    for name in names:
+        check_choice(
+            name, [*model.inputs, *sorted(names_in_errors(errors))], "parameter or state in estimate:"
+        )
+    return model.with_parameters({name: 1.0 for name in names if name not in model.inputs})
 
 
 def _error_models(model: Model, data: pd.DataFrame, errors: Any) -> dict[str, ErrorModel]:
@@ -54,24 +55,8 @@ def _error_models(model: Model, data: pd.DataFrame, errors: Any) -> dict[str, Er
             raise InputError(
                 f"data has {name}, but errors does not; give it an error model or drop the column"
             )
-        values = data[name].dropna()
-        if not (fine := errors[name].allows(values.to_numpy())).all():
-            raise InputError(
-                f"{errors[name]!r} needs {errors[name].needs}, but {name} is "
-                f"{values[~fine].iloc[0]:g} at time {values.index[~fine][0]:g}"
-            )
-        if isinstance(errors[name], Binomial):
-            _check_trials(data, name, errors[name].scale)
+        errors[name].check(data, name)
     return {name: errors[name] for name in series}
-
-
-def _initial_sd(model: Model, given: Mapping[str, float]) -> tuple[float, ...]:
-    if given and not model.noise:
-        raise InputError("initial_sd needs a model with noise; without it, give the state a prior")
-    for state, value in given.items():
-        check_choice(state, model.states, "state in initial_sd:")
-        as_number(value, f"initial_sd of {state}", positive=True)
-    return tuple(float(given.get(state, 0)) for state in model.states) if given else ()
 
 
 @dataclass(frozen=True)
@@ -91,53 +76,68 @@ class ObservedModel:
         added = tuple(name for name in unknowns if name not in model.inputs)
         model = model.with_parameters(dict.fromkeys(added, 1.0))
         data = observations(model, data, sorted(in_errors - {*model.inputs, *model.variables}))
-        checked = _error_models(model, data, errors)
-        system = model.system(unknowns)
-        scales = error_scales(model, data, checked)
-        used = sp.Tuple(*scales, *system.drift, *system.initial, *system.outputs, *system.noise_terms)
-        if unused := [
-            name for name in unknowns if name in model.parameters and not used.has(sp.Symbol(name))
-        ]:
+        observed = cls(model, data, _error_models(model, data, errors), added)
+        observed._check_columns()
+        observed._check_used(unknowns)
+        return observed
+
+    def _check_columns(self) -> None:
+        for name, scale in zip(self.errors, self.scales):
+            needed = [column for column in self.columns if scale.has(sp.Symbol(column))]
+            if self.data.loc[self.data[name].notna(), needed].isna().any(axis=None):
+                raise InputError(f"the error of {name} uses a column that is empty where {name} is observed")
+
+    def _check_used(self, unknowns: Collection[str]) -> None:
+        system = self.model.system(unknowns)
+        used = sp.Tuple(*self.scales, *system.drift, *system.initial, *system.outputs, *system.noise_terms)
+        unused = [
+            name for name in unknowns if name in self.model.parameters and not used.has(sp.Symbol(name))
+        ]
+        if unused:
             raise InputError(f"{listed(unused)} is an unknown, but neither the model nor an error uses it")
-        return cls(model, data, checked, added)
 
     @property
-    def observed(self) -> pd.DataFrame:
-        """The data's series, without the columns that only an error model uses."""
+    def series(self) -> pd.DataFrame:
+        """The observed series."""
         return self.data[list(self.errors)]
 
-    def likelihood(
-        self, unknowns: Mapping[str, float], initial_sd: Mapping[str, float] | None = None
-    ) -> Likelihood:
-        """Set up the likelihood, given a typical value for each unknown."""
-        for name, error in self.errors.items():
-            if self.model.noise and isinstance(error, CountErrors) and self.data[name].min() < _FEW:
-                warn(
-                    f"with noise in the model, counts are treated as normal, which is rough for {name} below "
-                    f"{_FEW}. For small counts, declare the model by its flows and pass jumps=True."
-                )
-        deviations = _initial_sd(self.model, initial_sd or {})
-        return Likelihood.of(self.model, self.data, self.errors, unknowns, deviations)
+    @property
+    def columns(self) -> pd.DataFrame:
+        """The data's other columns, which only an error model uses."""
+        return self.data.drop(columns=list(self.errors))
+
+    @property
+    def count(self) -> int:
+        """The number of observations."""
+        return int(self.series.count().sum())
+
+    @property
+    def means(self) -> Expressions:
+        """The model's value for each series. With `scales`, this is all that a likelihood knows of a series."""
+        return tuple(map(self.model.expression, self.errors))
+
+    @property
+    def scales(self) -> Expressions:
+        """The scale of each series' error."""
+        return error_scales(self.model, self.errors, list(self.columns))
 
     def as_table(self, values: Array) -> pd.DataFrame:
         """Lay out values[row, series] like the data."""
         return pd.DataFrame(values, self.data.index, list(self.errors))
 
-    def expected(self, terms: Pointwise) -> pd.DataFrame:
-        """Return the expected observations at one point. For a binomial they are n times the probability."""
-        is_binomial = [isinstance(error, Binomial) for error in self.errors.values()]
-        return self.as_table(terms.predicted[0] * np.where(is_binomial, terms.scale[0], 1))
-
-    def check_residuals(self, terms: Pointwise) -> None:
+    def check_residuals(self, residuals: Residuals) -> None:
         """Warn if the residuals at the best point contradict what the error models assume."""
-        fitted = self.expected(terms)
-        standardised = assumptions.inexact(self.as_table(terms.standardised[0]), self.data, fitted)
+        fitted = self.as_table(residuals.expected)
+        standardised = assumptions.inexact(self.as_table(residuals.standardised), self.data, fitted)
         assumptions.warn_of_overlapping_windows(self.model, standardised)
-        for error in {repr(error) for error in self.errors.values() if not isinstance(error, CountErrors)}:
-            alike = standardised[[name for name in standardised if repr(self.errors[name]) == error]]
+        for shared in {repr(error) for error in self.errors.values() if not error.is_discrete}:
+            alike = standardised[[name for name in standardised if repr(self.errors[name]) == shared]]
             assumptions.warn_of_unequal_variances(alike, "Give each series a scale of its own in errors.")
         if not self.model.noise:
-            independent_samples = [name for name, error in self.errors.items() if isinstance(error, Binomial)]
-            assumptions.warn_of_running_totals(
-                self.model, self.data, fitted.drop(columns=independent_samples)
-            )
+            fresh_samples = [name for name, error in self.errors.items() if error.is_out_of_trials]
+            assumptions.warn_of_running_totals(self.model, self.data, fitted.drop(columns=fresh_samples))
+
+    def check_dispersion(self, residuals: Residuals, freedom: int) -> None:
+        """Warn if the data scatter more than error models without a free variance allow."""
+        if all(error.has_fixed_variance for error in self.errors.values()):
+            assumptions.warn_of_overdispersion(self.as_table(residuals.standardised), freedom)

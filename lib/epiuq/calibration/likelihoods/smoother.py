@@ -1,31 +1,30 @@
-"""The states at the latest observation, and what each count's window has gathered by then, given the data.
+"""Whole paths of an Itô model given the data, by forward filtering, backward sampling (Carter and Kohn, 1994).
 
-A window that opened before the latest observation is partly in the past, and the data since then say
-something about that part. So each count is cut into pieces between the rows of the data, and the pieces
-are drawn by forward filtering, backward sampling (Carter and Kohn, 1994):
+The filter runs forward, and also stops at every time of the forecast and wherever a window opens. The last
+state is drawn from the filter, and each earlier one given the next:
 
     x_k | x_{k+1}  ~  N(m_k + G (x_{k+1} − m⁻_{k+1}),  P_k − G Φ P_k),   G = P_k Φᵀ (P⁻_{k+1})⁻¹.
 
 Here m and P are the filter's mean and covariance after an update, m⁻ and P⁻ those before it, and Φ is the
-transition matrix from one row to the next.
+transition matrix from one row to the next. The forecast's counts are carried as further states, each of which
+holds the piece that it has gathered since the row before.
 """
 
-from dataclasses import replace
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
 
 import numpy as np
 import sympy as sp
 
-from epiuq.calibration.likelihoods.compiled import (
-    TIGHT_RTOL,
-    Likelihood,
+from epiuq.calibration.likelihoods.compiled import TIGHT_RTOL, CompiledLikelihood, Layout
+from epiuq.calibration.likelihoods.filter_equations import (
     filter_equations,
     observation_formula,
     with_covariance_restarts,
 )
-from epiuq.calibration.likelihoods.loop import AFTER, BEFORE
+from epiuq.calibration.likelihoods.loop import AFTER, BEFORE, Workspace
 from epiuq.checks import Array
-from epiuq.engine import compile_system, window_starts
+from epiuq.engine import History, compile_system, window_grid, window_starts
 from epiuq.model.derivatives import jacobian_product
 from epiuq.model.system import Expressions, System
 
@@ -57,7 +56,7 @@ def _with_pieces(system: System, variant: System, covariates: int) -> System:
 def _with_transition(equations: System, system: System) -> System:
     """Add D = Φ − I, which obeys D' = J (I + D) and restarts from zero at each row.
 
-    D is not needed before the first row, where J may be infinite. So its I is switched on by a last input.
+    D is not needed from a start that is certain, where J may be infinite. So its I is switched on by a last input.
     """
     is_on = sp.Symbol("(after the first row)")
     size = len(system.states)
@@ -72,28 +71,38 @@ def _with_transition(equations: System, system: System) -> System:
     )
 
 
-def _extended(likelihood: Likelihood, variant: System, openings: Array) -> Likelihood:
-    """Return the filter with the pieces, the transition matrix and an empty row wherever a window opens."""
-    covariates = likelihood.covariates.shape[1]
-    system = _with_pieces(likelihood.system, variant, covariates)
-    size = len(likelihood.system.states)
-    own_inputs = len(likelihood.inputs) - covariates
-    openings = np.setdiff1d(openings[(openings > 0) & (openings < likelihood.times[-1])], likelihood.times)
-    at = np.searchsorted(likelihood.times, openings)
-    restarts = np.insert(likelihood.restarts[:, :size], at, False, axis=0)
-    restarts = np.pad(restarts, [(0, 0), (0, len(variant.windows))], constant_values=True)
+def _with_stops(layout: Layout, stops: Array, origin: float) -> Layout:
+    """Keep the rows up to `origin`, and add an empty one at each of the stops that has none."""
+    kept = layout.times <= origin
+    stops = np.setdiff1d(stops[stops < origin], layout.times)
+    at = np.searchsorted(layout.times, stops)
+    return layout._replace(
+        times=np.insert(layout.times[kept], at, stops),
+        values=np.insert(layout.values[kept], at, np.nan, axis=0),
+        covariates=np.insert(layout.covariates[kept], at, 0, axis=0),
+        restarts=np.insert(layout.restarts[kept], at, False, axis=0),
+    )
+
+
+def _extended(layout: Layout, initial_sd: tuple[float, ...], variant: System) -> CompiledLikelihood:
+    """Return the filter with the pieces and the transition matrix. The variant's inputs join the unknowns."""
+    covariates = layout.covariates.shape[1]
+    own_inputs = len(layout.inputs) - covariates
+    system = _with_pieces(layout.system, variant, covariates)
+    restarts = np.pad(layout.restarts, [(0, 0), (0, len(variant.windows))], constant_values=True)
     always = np.ones((len(restarts), len(system.states) ** 2), bool)
-    equations = _with_transition(filter_equations(system, likelihood.initial_sd), system)
-    return replace(
-        likelihood,
+    needs_transition = (layout.times > 0) | bool(initial_sd)
+    extended = layout._replace(
         system=system,
-        unknowns=likelihood.unknowns + system.inputs[own_inputs : own_inputs + len(variant.inputs)],
-        inputs=np.append(np.insert(likelihood.inputs, own_inputs, np.ones(len(variant.inputs))), 0.0),
-        times=np.insert(likelihood.times, at, openings),
-        values=np.insert(likelihood.values, at, np.nan, axis=0),
-        covariates=np.column_stack([np.insert(likelihood.covariates, at, 0, axis=0), np.ones(len(restarts))]),
-        compiled=compile_system(equations),
-        observe=observation_formula(system, likelihood.means, likelihood.scales),
+        unknowns=layout.unknowns + system.inputs[own_inputs : own_inputs + len(variant.inputs)],
+        inputs=np.append(np.insert(layout.inputs, own_inputs, np.ones(len(variant.inputs))), 0.0),
+        covariates=np.column_stack([layout.covariates, needs_transition]),
+        restarts=restarts,
+    )
+    return CompiledLikelihood(
+        layout=extended,
+        compiled=compile_system(_with_transition(filter_equations(system, initial_sd), system)),
+        observe=observation_formula(extended),
         restarts=np.hstack([with_covariance_restarts(restarts), always]),
         rtol=TIGHT_RTOL,
     )
@@ -147,58 +156,79 @@ class _BackwardStep(NamedTuple):
         return cls(filtered.mean - _times(gain, predicted.mean), gain, remaining.root())
 
 
-class Smoother:
-    """Draws, for each posterior draw, the point from which a forecast of `variant` goes on."""
+def _filter_history(workspace: Workspace, value: float) -> Array:
+    return workspace.problem.history * (np.nan if np.isnan(value) else 1)
 
-    def __init__(self, likelihood: Likelihood, variant: System, times: Array) -> None:
-        starts = [window_starts(times, length) for _, length in variant.windows]
-        self.window_starts = np.reshape(starts, (len(starts), len(times))).T  # (time, count)
-        self.counts = len(starts)
-        self.filter = _extended(likelihood, variant, self.window_starts) if starts else likelihood
-        self.size = len(self.filter.system.states)
 
-    def draw(
-        self, points: Array, inputs: Array, origins: Array, rng: np.random.Generator
-    ) -> tuple[dict[float, Array], Array]:
-        """Return states[sample, state] for each origin, and counted[time, count, sample].
+@dataclass(frozen=True)
+class KalmanSmoother:
+    """Draws the past of a variant's paths, from the filter's row `first` to its last."""
 
-        `origins` gives, for each time of the forecast, the time of the latest observation that it may use.
-        """
-        points = np.hstack([points, inputs.T]) if self.counts else points
-        per_point = 2 * len(self.filter.times) * self.filter.compiled.size
-        batches = np.array_split(points, 1 + len(points) * per_point // _NUMBERS_AT_ONCE)
-        states, counted = zip(*(self._draw_batch(batch, origins, rng) for batch in batches if len(batch)))
-        joined = {origin: np.concatenate([own[origin] for own in states]) for origin in states[0]}
-        return joined, np.concatenate(counted, axis=2)
+    filter: CompiledLikelihood
+    variant: System
+    first: int
+    is_extended: bool
 
-    def _draw_batch(
-        self, points: Array, origins: Array, rng: np.random.Generator
-    ) -> tuple[dict[float, Array], Array]:
-        times = self.filter.times
-        history = self.filter.each(
-            points, lambda space, value: space.problem.history * (np.nan if np.isnan(value) else 1)
-        )
+    @classmethod
+    def of(
+        cls,
+        likelihood: CompiledLikelihood,
+        initial_sd: tuple[float, ...],
+        variant: System,
+        times: Array,
+        origin: float,
+    ) -> Self:
+        """Prepare for a forecast at these times, given the data up to `origin`."""
+        layout = _with_stops(likelihood.layout, window_grid(times, variant.windows_by_row), origin)
+        earliest = min([times[0], *(window_starts(times, length)[0] for _, length in variant.windows)])
+        if earliest >= origin:  # only the last state is needed, which the plain filter gives
+            plain = replace(likelihood, layout=layout, restarts=with_covariance_restarts(layout.restarts))
+            return cls(plain, variant, len(layout.times) - 1, is_extended=False)
+        first = int(np.searchsorted(layout.times, earliest))
+        return cls(_extended(layout, initial_sd, variant), variant, first, is_extended=True)
+
+    def draw(self, points: Array, inputs: Array, rng: np.random.Generator) -> History:
+        """Draw a path for each of points[path, unknown]."""
+        times = self.filter.layout.times
+        points = np.hstack([points, inputs.T]) if self.is_extended else points
+        per_point = 2 * len(times) * self.filter.compiled.size
+        batches = np.array_split(points, min(1 + len(points) * per_point // _NUMBERS_AT_ONCE, len(points)))
+        drawn = np.concatenate([self._draw_states(batch, rng) for batch in batches], axis=2)
+        counts = len(self.variant.windows)
+        size = len(self.variant.states) - counts
+        pieces = np.zeros((len(drawn), size + counts, len(points)))
+        pieces[:, :size] = drawn[:, :size]
+        if self.is_extended and counts:
+            pieces[:, size:] = drawn[:, -counts:]
+        return History(times[self.first :], pieces)
+
+    def _draw_states(self, points: Array, rng: np.random.Generator) -> Array:
+        """Return x[row, state of the filter, path]."""
+        layout = self.filter.layout
+        history = self.filter.each(points, _filter_history)
         has_failed = ~np.isfinite(history).all(axis=(1, 2, 3))
         history[has_failed] = 0  # so that the linear algebra goes through; their paths are marked below
-        steps: dict[int, _BackwardStep] = {}
-        states = {}
-        counted = np.zeros((len(origins), self.counts, len(points)))
-        for origin in np.unique(origins[np.isfinite(origins)]):
-            last = int(np.searchsorted(times, origin, side="right")) - 1
-            x = states[origin] = _Normal.unpacked(history[:, last, AFTER], self.size).draw(rng)
-            is_served = origins == origin
-            starts = self.window_starts[is_served]
-            for row in range(last, -1, -1):
-                if not (is_inside := times[row] > starts * (1 + 1e-12)).any():
-                    break
-                if row < last:
-                    if row not in steps:
-                        restarts = self.filter.restarts[row, : self.size]
-                        steps[row] = _BackwardStep.between(
-                            history[:, row, AFTER], history[:, row + 1, BEFORE], restarts
-                        )
-                    offset, gain, root = steps[row]
-                    x = offset + _times(gain, x) + _times(root, rng.standard_normal(x.shape))
-                counted[is_served] += is_inside[..., None] * x[:, self.size - self.counts :].T
-            states[origin][has_failed] = np.nan
-        return states, counted
+        x = _Normal.unpacked(history[:, -1, AFTER], len(layout.system.states)).draw(rng)
+        backwards = [x]
+        for row in reversed(range(self.first, len(layout.times) - 1)):
+            step = _BackwardStep.between(
+                history[:, row, AFTER], history[:, row + 1, BEFORE], layout.restarts[row]
+            )
+            x = step.offset + _times(step.gain, x) + _times(step.root, rng.standard_normal(x.shape))
+            backwards.append(x)
+        return np.where(has_failed, np.nan, np.array(backwards[::-1]).mT)
+
+
+@dataclass(frozen=True)
+class UncertainStart:
+    """The past of paths on which no data bear: their initial values, with normal errors."""
+
+    variant: System
+    initial_sd: tuple[float, ...]
+
+    def draw(self, points: Array, inputs: Array, rng: np.random.Generator) -> History:
+        """Draw a start for each column of `inputs`."""
+        starts = compile_system(self.variant).start(inputs)
+        size = len(self.initial_sd)
+        starts[:size] = rng.normal(starts[:size], np.array(self.initial_sd)[:, None])
+        return History(np.zeros(1), starts[None])

@@ -6,7 +6,9 @@ from typing import Self
 import numpy as np
 from scipy import optimize
 
+from epiuq.calibration.likelihoods.curve import SumOfSquares
 from epiuq.checks import Array
+from epiuq.model.core import is_counted
 
 
 @dataclass(frozen=True)
@@ -36,3 +38,23 @@ class VarianceFunction:
         coefficients = np.exp(optimize.minimize(deviance, start, bounds=[(-80, 10)] * len(start)).x)
         shifted = np.polynomial.Polynomial(coefficients)(np.polynomial.Polynomial([least / 2, 1 / size]))
         return cls(np.asarray(shifted.coef, float) * size**2)
+
+
+def reweighted(squares: SumOfSquares, x: Array) -> tuple[SumOfSquares, dict[str, VarianceFunction]]:
+    """Fit each series a variance function at x. Return the sum that is weighted by them, and the functions."""
+    fitted = squares.as_table(squares.fitted(x))
+    jacobian = squares.jacobian(x)
+    jacobian = jacobian / (np.linalg.norm(jacobian, axis=0) + 1e-300)
+    leverage = squares.as_table(np.einsum("ij,ji->i", jacobian, np.linalg.pinv(jacobian, 1e-9)))
+    weights = fitted.copy()
+    functions = {}
+    for name, observed in squares.data.dropna(axis=1, how="all").items():
+        seen = observed.notna().to_numpy()
+        curve = fitted[name].to_numpy()
+        residuals = observed.to_numpy() - curve
+        is_count = is_counted(squares.curve.model, name)
+        functions[name] = VarianceFunction.of(
+            curve[seen], residuals[seen], leverage[name].to_numpy()[seen], is_count
+        )
+        weights[name] = functions[name].at(curve) ** -0.5
+    return SumOfSquares(squares.curve, squares.data, weights), functions

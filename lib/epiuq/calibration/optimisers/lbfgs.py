@@ -7,6 +7,7 @@ import numpy as np
 from scipy import optimize
 
 from epiuq.checks import Array
+from epiuq.differences import Batched, finite_differences
 from epiuq.parallel import stop_if_cancelled
 
 WithGradient = Callable[[Array], tuple[float, Array]]
@@ -44,3 +45,17 @@ def maximise(
     options = {"ftol": 1e-11, "gtol": 0, "maxcor": 30} | options
     settings = {"method": "L-BFGS-B", "bounds": bounds, "options": options, "callback": stop_if_flat}
     return optimize.minimize(cost, start, jac=True, **settings).x
+
+
+def highest_near(log_likelihood: Batched, start: Array, draws: Array, supports: Array) -> float:
+    """Return the maximum within supports[unknown, end], searching in units of the spread of draws[draw, unknown]."""
+    covariance = np.atleast_2d(np.cov(draws.T)) + np.diag(1e-12 * draws.var(axis=0) + 1e-300)
+    factor = np.linalg.cholesky(covariance)
+
+    def values(z: Array) -> Array:
+        return log_likelihood(np.clip(start + z @ factor.T, *supports.T))
+
+    def with_gradient(z: Array) -> tuple[float, Array]:
+        return values(z[None]).item(), finite_differences(values, z, np.full(len(z), 1e-3))
+
+    return values(maximise(with_gradient, np.zeros(len(start)), ftol=1e-9)[None]).item()

@@ -1,192 +1,133 @@
-"""Bounded least squares from many starts, and the checks that its answer needs."""
+"""The one search from many starts, for least squares, the likelihoods and the modes of a posterior."""
 
-from collections.abc import Callable, Mapping
+import functools
+from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
-from scipy import optimize
 
-from epiuq.checks import Array, InputError, check_choice, listed, quoted, warn
-from epiuq.distributions import fixed_points
-from epiuq.model.core import Model
-from epiuq.parallel import run_tasks, stop_if_cancelled
-from epiuq.propagation.deterministic import current_values
+from epiuq.calibration.optimisers.bounds import Box
+from epiuq.checks import Array, InputError, as_count, warn
+from epiuq.parallel import run_tasks
 
-Bounds = Mapping[str, tuple[float, float]]
-Function = Callable[[Array], Array]
+UNCONVERGED = "the optimiser stopped before it converged; narrow the bounds or estimate fewer parameters"
 # Fitting only the first part of the data at first leads an oscillating model into the right phase.
-LEADING_FRACTIONS = (0.15, 0.3, 0.6)
-_MANY_DECADES = 1e4
+_LEADING_FRACTIONS = (0.15, 0.3, 0.6)
+_SCREENED = 32  # points for each start
+_SCREENED_AT_ONCE = 2048
+_FINALISTS = 3  # of the rough searches, which are finished at full accuracy
+_MOST_STARTS = 100_000
 
 
-@dataclass(frozen=True)
-class Box:
-    """The unknowns, their bounds, and the model's own values as a first guess."""
+class Optimum(NamedTuple):
+    x: Array
+    cost: float  # infinite if the model fails at the start
+    converged: bool = True
 
-    names: list[str]
-    lower: Array
-    upper: Array
-    guess: Array
 
-    @classmethod
-    def of(cls, model: Model, estimate: Bounds) -> Self:
-        if not isinstance(estimate, Mapping):
-            raise InputError(
-                f"estimate must map names to bounds, such as {{'beta': (0, 5)}}; got {quoted(estimate)}"
-            )
-        ends = []
-        for name, bounds in estimate.items():
-            check_choice(name, model.inputs, "parameter or state in estimate:")
-            try:
-                low, high = map(float, bounds)
-            except (TypeError, ValueError):
-                low = high = np.nan
-            if not low < high:
-                raise InputError(
-                    f"the bounds of {name} must be (lower, upper) with lower < upper, got {bounds!r}"
-                )
-            ends.append((low, high))
-        values = current_values(model)
-        lower, upper = np.reshape(ends, (-1, 2)).T
-        return cls(list(estimate), lower, upper, np.clip([values[name] for name in estimate], lower, upper))
+class Objective(Protocol):
+    """A cost to minimise."""
 
     @property
-    def is_logarithmic(self) -> Array:
-        """For each unknown, whether its bounds are positive and span so many decades that logarithms suit it."""
-        return (self.lower > 0) & (self.upper >= _MANY_DECADES * self.lower) & np.isfinite(self.upper)
+    def rows(self) -> int:
+        """The rows of the data, or zero if fitting the first of them would not help."""
 
-    def to_search_scale(self, x: Array) -> Array:
-        """Take the logarithms of the unknowns that are searched in them."""
-        return np.log(x, out=np.array(x, float), where=self.is_logarithmic)
+    @property
+    def is_parallel(self) -> bool:
+        """Whether several threads can search at once, and gain by it."""
 
-    def from_search_scale(self, u: Array) -> Array:
-        """Undo `to_search_scale`."""
-        return np.exp(u, out=np.array(u, float), where=self.is_logarithmic).clip(self.lower, self.upper)
+    def costs(self, points: Array) -> Array:
+        """Return the cost of each of points[point, unknown], accurately enough to rank them."""
 
-    def sobol_points(self, count: int) -> Array:
-        """Spread points[count, unknown] over the box; half of them over decades, since rates are often near zero."""
-        span_if_unbounded = 20 * np.maximum(np.abs(self.guess), 1)
-        low = np.where(np.isfinite(self.lower), self.lower, self.guess - span_if_unbounded)
-        high = np.where(np.isfinite(self.upper), self.upper, self.guess + span_if_unbounded)
-        fractions = fixed_points(len(self.names), count).T.copy()
-        to_guess = np.where(self.guess > low, self.guess - low, high - low)
-        decades = (1 + np.log10((high - low) / to_guess)).clip(3, 12)
-        log_uniform = self.from_search_scale(
-            (1 - fractions) * self.to_search_scale(low) + fractions * self.to_search_scale(high)
-        )
-        later = fractions[count // 2 :]
-        later[:] = np.where(low >= 0, 10 ** (-decades * later), later)
-        return np.where(self.is_logarithmic, log_uniform, low + (high - low) * fractions)
+    def descend(self, start: Array, rows: int) -> Optimum:
+        """Search locally on the first rows of the data; only briefly if those are not all."""
 
-    def report_bounds(self, x: Array, errors: Array | float = np.inf) -> None:
-        span = self.upper - self.lower
-        width = np.where(np.isfinite(span), span, np.maximum(np.abs(x), 1))
-        width = np.where(self.is_logarithmic, 1e3 * x, width)
-        near = np.minimum(x - self.lower, self.upper - x) <= np.minimum(1e-7 * width, 1e-3 * errors)
-        for name, value in zip(np.array(self.names)[near], x[near]):
-            warn(
-                f"the estimate of {name} is on a bound ({round(value, 9):.4g}), so its error and intervals do not "
-                f"hold; widen the bounds or fix it"
-            )
+    def rough(self) -> Self:
+        """Return a copy that is quicker, and gives up where the solver needs many steps."""
+
+    def explain_failure(self, points: Array) -> str:
+        """Word the error for when the search fails from all of these starts."""
 
 
-def local_least_squares(
-    residuals: Function,
-    jacobian: Function | str,
-    box: Box,
-    start: Array,
-    tolerance: float = 1e-12,
-    **options: Any,
-) -> Any:
-    """Run one trust-region reflective search. Its cost is infinite if the model fails at the start."""
-    is_logarithmic = box.is_logarithmic
+def as_starts(starts: int) -> int:
+    """Check the number of local searches."""
+    starts = as_count(starts, "starts")
+    if starts > _MOST_STARTS:
+        raise InputError(f"starts is {starts:,}; the limit is {_MOST_STARTS:,} local searches")
+    return starts
 
-    def scaled_residuals(u: Array) -> Array:
-        stop_if_cancelled()
-        return residuals(box.from_search_scale(u))
 
-    def scaled_jacobian(u: Array) -> Array:
-        x = box.from_search_scale(u)
-        return jacobian(x) * np.where(is_logarithmic, x, 1)  # type: ignore[operator]
+def leading_rows(rows: int, unknowns: int) -> list[int]:
+    """Return the growing numbers of rows that are fitted before all the data are."""
+    lengths = {max(int(fraction * rows), unknowns) + 1 for fraction in _LEADING_FRACTIONS}
+    return sorted(length for length in lengths if length < rows)
 
-    start = np.clip(start, box.lower, box.upper)
-    bounds = box.to_search_scale(box.lower), box.to_search_scale(box.upper)
-    # Logarithms are on one scale already. Scaling by the Jacobian would send a rate without effect to a bound.
-    options |= {
-        "x_scale": 1.0 if is_logarithmic.all() else "jac",
-        "ftol": tolerance,
-        "xtol": tolerance,
-        "gtol": None,
-    }
-    derivative = scaled_jacobian if callable(jacobian) else jacobian
+
+def _search(objective: Objective, task: tuple[Array, bool]) -> Optimum:
+    x, is_led = task
+    for rows in leading_rows(objective.rows, len(x)) if is_led else ():
+        x = objective.descend(x, rows).x
+    return objective.descend(x, objective.rows)
+
+
+def search_from_each(
+    objective: Objective,
+    starts: Sequence[Array],
+    leads: bool = True,
+    executor: Any = None,
+    label: str = "searching",
+) -> list[Optimum]:
+    """Return the finite optima from these starts, best first. Every other search is led in by the first rows."""
+    tasks = [(start, leads and index % 2 == 1) for index, start in enumerate(starts)]
+    pool = executor if objective.is_parallel else ThreadPoolExecutor(1)
+    try:
+        optima = list(run_tasks(functools.partial(_search, objective), tasks, pool, label))
+    finally:
+        if pool is not executor:
+            pool.shutdown(wait=False)
+    return sorted(
+        (optimum for optimum in optima if np.isfinite(optimum.cost)), key=lambda optimum: optimum.cost
+    )
+
+
+def _promising_starts(objective: Objective, box: Box, starts: int) -> list[Array]:
+    """Screen the box, and return the guess and the most promising points."""
+    points = box.sobol_points(_SCREENED * starts)
     with np.errstate(all="ignore"):
-        try:
-            found = optimize.least_squares(
-                scaled_residuals, box.to_search_scale(start), derivative, bounds, **options
-            )
-        except (ValueError, np.linalg.LinAlgError):  # scipy's way of saying that a value was not finite
-            return optimize.OptimizeResult(x=start, cost=np.inf)
-    found.x = box.from_search_scale(found.x)
-    return found
-
-
-def promising_starts(box: Box, starts: int, costs: Function) -> list[Array]:
-    """Screen the box by `costs`, and return the guess and the most promising points."""
-    points = box.sobol_points(32 * starts)
-    with np.errstate(all="ignore"):
-        ranked = points[np.argsort(costs(points), kind="stable")]  # NaN sorts last
+        batches = np.split(points, range(_SCREENED_AT_ONCE, len(points), _SCREENED_AT_ONCE))
+        costs = np.concatenate(list(map(objective.costs, batches)))
+    ranked = points[np.argsort(costs, kind="stable")]  # NaN sorts last
     # The very best tend to lie in one basin, so later starts reach further down the ranking.
     return [box.guess, *ranked[np.arange(starts - 1).cumsum() % len(ranked)]]
 
 
-def search_from_each(starts: list[Array], search: Callable[[int, Array], Any], threads: int = 1) -> list[Any]:
-    """Run a local search from each start, and return the results that have a finite cost, best first."""
-    pool = ThreadPoolExecutor(threads)
-    try:
-        results = list(run_tasks(lambda task: search(*task), list(enumerate(starts)), pool, "searching"))
-    finally:
-        pool.shutdown(wait=False)
-    if not (finite := [result for result in results if np.isfinite(result.cost)]):
-        raise InputError(
-            "the model fails at every start within the bounds; check the equations and the bounds"
-        )
-    return sorted(finite, key=lambda result: result.cost)
+def multistart(objective: Objective, box: Box, starts: int, also_anywhere: bool = False) -> Array:
+    """Return the best result of local searches from the guess and from the most promising points of the box.
 
+    In a box that spans decades, most starts are hopeless and some are very slow to solve. There, a rough pass
+    searches from all of them, and only the best few are finished. With `also_anywhere`, every third start
+    is a point that was not screened.
+    """
+    if not box.names:
+        return box.guess
 
-def best_estimate(results: list[Any]) -> Array:
-    """Return the first of the searches' results, with a warning if its search did not converge."""
-    if results[0].status == 0:
-        warn("the optimiser stopped before it converged; narrow the bounds or estimate fewer parameters")
-    return results[0].x
+    def starting_points(screening: Objective) -> list[Array]:
+        points = _promising_starts(screening, box, starts)
+        if also_anywhere:
+            points[2::3] = list(box.sobol_points(starts)[: starts // 3])
+        return points
 
-
-def multistart(box: Box, starts: int, costs: Function, search: Callable[[int, Array], Any]) -> Array:
-    """Return the best result of local searches from the guess and from the most promising points of the box."""
-    return best_estimate(search_from_each(promising_starts(box, starts, costs), search))
-
-
-def unscaled_covariance(jacobian: Array, names: list[str]) -> Array:
-    """Return (JᵀJ)⁻¹. Unknowns that can change without changing the fit get a warning and infinite variance."""
-    if (undefined := ~np.isfinite(jacobian).all(axis=0)).any():
-        raise InputError(
-            f"the fit has no derivative by {listed(np.array(names)[undefined])} at the estimates, so it has no "
-            f"standard errors; narrow the bounds to where the model is defined"
-        )
-    norms = np.linalg.norm(jacobian, axis=0)
-    norms[norms == 0] = 1
-    _, singular_values, directions = np.linalg.svd(np.linalg.qr(jacobian / norms, mode="r"))
-    singular_values = np.pad(singular_values, (0, len(names) - len(singular_values)))
-    flat = singular_values < 1e-6
-    covariance = (
-        (directions[~flat].T / singular_values[~flat] ** 2) @ directions[~flat] / np.outer(norms, norms)
-    )
-    unidentified = np.abs(directions[flat]).max(axis=0, initial=0) > 1e-3
-    if unidentified.any():
-        verb = "separate" if unidentified.sum() > 1 else "identify"
-        warn(
-            f"the data cannot {verb} {listed(np.array(names)[unidentified])}: "
-            f"other values fit equally well, so these estimates are arbitrary"
-        )
-    return np.where(np.diag(unidentified), np.inf, covariance)
+    optima = []
+    if box.is_logarithmic.any():
+        rough = objective.rough()
+        finalists = search_from_each(rough, starting_points(rough))[:_FINALISTS]
+        optima = search_from_each(objective, [optimum.x for optimum in finalists], leads=False)
+    if not optima:
+        points = starting_points(objective)
+        optima = search_from_each(objective, points)
+    if not optima:
+        raise InputError(objective.explain_failure(np.array(points)))
+    if not optima[0].converged:
+        warn(UNCONVERGED)
+    return optima[0].x

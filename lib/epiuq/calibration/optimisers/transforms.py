@@ -7,10 +7,11 @@ import math
 from typing import NamedTuple, Self
 
 import numpy as np
-from scipy import special
 
 from epiuq.checks import Array
 from epiuq.engine import jit
+
+_ON_A_BOUND = 1e-12  # of the width: how far inside a point on a bound is taken to be
 
 
 class Transform(NamedTuple):
@@ -40,8 +41,10 @@ class Transform(NamedTuple):
     def unconstrain(self, points: Array) -> Array:
         """Map points to their positions, along the last axis. This is the inverse of `constrain`."""
         with np.errstate(all="ignore"):
-            fractions = (points - self.lower) / (self.upper - self.lower)
-            two_sided = special.logit(fractions.clip(1e-12, 1 - 1e-12))
+            width = self.upper - self.lower
+            above_lower = np.where(points > self.lower, points - self.lower, _ON_A_BOUND * width)
+            below_upper = np.where(points < self.upper, self.upper - points, _ON_A_BOUND * width)
+            two_sided = np.log(above_lower / below_upper)
             one_sided = np.log(np.minimum(points - self.lower, self.upper - points).clip(1e-300))
         sides = np.isfinite(self.lower).astype(int) + np.isfinite(self.upper)
         return np.choose(sides, [points, one_sided, two_sided])

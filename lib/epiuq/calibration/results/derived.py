@@ -5,7 +5,6 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from epiuq.calibration.results.prediction import SampledModel
 from epiuq.checks import InputError, listed, quoted
 from epiuq.engine import formula
 from epiuq.model.algebra import TIME
@@ -20,9 +19,9 @@ def derived_quantities(model: Model, derived: Mapping[str, str], points: pd.Data
         )
     if taken := derived.keys() & set(points):
         raise InputError(f"{listed(taken)} in derived is already the name of an unknown")
-    sampled = SampledModel.of(model, points)
-    system = sampled.system
-    starts = formula(system.initial, (), system.inputs)(0.0, (), sampled.inputs)
+    system = model.system(list(points))
+    inputs = model.input_values({str(name): column.to_numpy() for name, column in points.items()})
+    starts = formula(system.initial, (), system.inputs)(0.0, (), inputs)
     columns = {}
     for name, source in derived.items():
         expression = model.expression(source, f"the derived quantity {name}")
@@ -30,7 +29,7 @@ def derived_quantities(model: Model, derived: Mapping[str, str], points: pd.Data
             raise InputError(
                 f"{name} changes with time; add it to the model with with_outputs, and use predict"
             )
-        (columns[name],) = formula((expression,), system.states, system.inputs)(0.0, starts, sampled.inputs)
+        (columns[name],) = formula((expression,), system.states, system.inputs)(0.0, starts, inputs)
         if not np.isfinite(columns[name]).all():
             raise InputError(
                 f"the derived quantity {name} is infinite or undefined for some values of the unknowns"

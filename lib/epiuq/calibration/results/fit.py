@@ -1,57 +1,51 @@
 """The result of a fit: the estimates, and what large-sample theory says about them."""
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
-from scipy import optimize, stats
+from scipy import stats
 
-from epiuq.calibration.data import assumptions
-from epiuq.calibration.data.observations import check_enough, mape
-from epiuq.calibration.likelihoods.residuals import Curve, LeastSquares
+from epiuq.calibration.data.observations import mape
+from epiuq.calibration.likelihoods.curve import Curve
 from epiuq.calibration.likelihoods.variance_function import VarianceFunction
-from epiuq.calibration.optimisers.multistart import Bounds, Box, local_least_squares, unscaled_covariance
+from epiuq.calibration.optimisers.bounds import Bounds, Box
 from epiuq.calibration.results.calibrated import Calibrated, mape_without_each
 from epiuq.calibration.results.derived import derived_quantities
-from epiuq.checks import (
-    Array,
-    InputError,
-    as_times,
-    check_choice,
-    collect_warnings,
-    keeps_warnings,
-    listed,
-    warn,
-)
+from epiuq.calibration.results.linearised import Linearisation, StudentForecast
+from epiuq.calibration.results.profiles import Refit, profile_limit
+from epiuq.calibration.results.what_if import Variant
+from epiuq.checks import Array, InputError, as_times, check_choice, collect_warnings, keeps_warnings, warn
 from epiuq.differences import finite_differences, relative_steps
-from epiuq.model.core import Model, is_counted
-from epiuq.propagation.deterministic import trajectory, warn_of_negative_states
+from epiuq.model.core import Model
+from epiuq.propagation.deterministic import compartments_among, trajectory
 from epiuq.results.forecast import Forecast
 from epiuq.results.labels import labelled, tails
 
-_REWEIGHTINGS = 5
-_COLLINEAR = 1000  # a variance this many times what it would be if the other unknowns were known
+_PROFILE_STARTS = 3
 
 
-class _StudentForecast(Forecast):
-    """`.std` is the scale of a Student distribution, as is usual for regression bands."""
+class Estimation(NamedTuple):
+    """What a method of fitting has found."""
 
+    box: Box
+    x: Array
+    covariance: Array
+    information_root: Array  # R, where RᵀR is the inverse of the covariance
+    fitted: pd.DataFrame  # each observed series, laid out like the data
+    weighted_residuals: pd.DataFrame
     freedom: int
-
-    def _quantiles(self, q: Array) -> Array:
-        return self._mean + stats.t.ppf(q, self.freedom)[:, None, None] * self._std
-
-
-class Refit(NamedTuple):
-    """A fit with one unknown fixed. `statistic` is how much worse it is, on the scale of a chi-squared."""
-
-    estimates: dict[str, float]
-    statistic: float
-    mape: float
+    degrees_of_t: float  # of the intervals; infinite for normal ones
+    log_likelihood: float
+    parameters: int  # the unknowns, and the variances that were estimated beside them
+    statistic: Callable[[Array], Array]  # how much worse points[point, unknown] fit, as a chi-squared
+    refit: Callable[[Model, Box, int], Refit]  # of the unknowns in a box, from so many starts
+    variances: Mapping[str, VarianceFunction] = {}
+    added: tuple[str, ...] = ()
 
 
 class Fit(Calibrated):
@@ -83,87 +77,34 @@ class Fit(Calibrated):
     8
     """
 
-    def __init__(self, model: Model, data: pd.DataFrame, estimate: Bounds, starts: int) -> None:
-        self._estimate = estimate
+    def __init__(
+        self,
+        model: Model,
+        data: pd.DataFrame,
+        estimate: Bounds,
+        starts: int,
+        *,
+        found: Estimation | None = None,
+    ) -> None:
+        if found is None:  # this call was released, so it must fit, and import upwards to do so
+            from epiuq.calibration.regression import least_squares
+
+            found = least_squares(model, data, estimate, starts)
+        names = found.box.names
+        super().__init__(model, data, pd.Series(found.x, names, name="estimate"), found.added)
+        self._found = found
         self._starts = starts
-        self._variances: dict[str, VarianceFunction] = {}
-        self._weights: pd.DataFrame | None = None
-        box = Box.of(model, estimate)
-        problem = LeastSquares(Curve(model, box.names), data)
-        check_enough(problem.observed.size, box.names)
-        x = problem.minimum(box, starts)
-        has_counts = any(is_counted(model, name) for name in data)
-        for _ in range(_REWEIGHTINGS if has_counts else 0):
-            problem = self._reweighted(problem, x)
-            x = local_least_squares(problem.residuals, problem.jacobian, box, x).x
-        self._adopt(model, data, pd.Series(x, box.names, name="estimate"))
-
-        fitted = problem.fitted(x)
-        self.residuals = problem.as_table(problem.observed - fitted)
-        shapes = sum(len(function.weights) - 1 for function in self._variances.values())
-        self.freedom = max(fitted.size - len(x) - shapes, 1)
-        self.sigma2 = float((problem.residuals(x) ** 2).sum() / self.freedom)
-        self.mape = mape(fitted, problem.observed)
-        mean_square = max(self.sigma2 * self.freedom / fitted.size, np.finfo(float).tiny)
-        self.log_likelihood = float(
-            np.log(problem.weights).sum() - fitted.size / 2 * (np.log(2 * np.pi * mean_square) + 1)
-        )
-        variances = shapes + max(len(self._variances), 1)
-        self.aic = 2 * (len(x) + variances) - 2 * self.log_likelihood
-        self._degrees_of_t: float = self.freedom
-        self._assess(
-            box, x, problem.jacobian(x), max(self.sigma2, 1e-300)
-        )  # exact data still have correlations
-        self._check_assumptions(problem.as_table(fitted))
-
-    def _check_assumptions(self, fitted: pd.DataFrame) -> None:
-        weighted = assumptions.inexact(self._weighted_residuals(), self.data, fitted)
-        assumptions.warn_of_running_totals(self.model, self.data, fitted)
-        assumptions.warn_of_overlapping_windows(self.model, weighted)
-        if self._weights is None:
-            remedy = "Give each series an error model with a scale of its own, through errors=."
-            assumptions.warn_of_unequal_variances(weighted, remedy)
-
-    def _weighted_residuals(self) -> pd.DataFrame:
-        return self.residuals if self._weights is None else self.residuals * self._weights.to_numpy()
-
-    def _reweighted(self, problem: LeastSquares, x: Array) -> LeastSquares:
-        """Large counts scatter more than small ones, so each series gets a variance function."""
-        model = problem.curve.model
-        fitted = problem.as_table(problem.fitted(x))
-        jacobian = problem.jacobian(x)
-        jacobian = jacobian / (np.linalg.norm(jacobian, axis=0) + 1e-300)
-        leverage = problem.as_table(np.einsum("ij,ji->i", jacobian, np.linalg.pinv(jacobian, 1e-9)))
-        self._weights = fitted.copy()
-        for name, observed in problem.data.dropna(axis=1, how="all").items():
-            seen = observed.notna().to_numpy()
-            curve = fitted[name].to_numpy()
-            is_count = is_counted(model, name)
-            residuals = observed.to_numpy() - curve
-            function = VarianceFunction.of(
-                curve[seen], residuals[seen], leverage[name].to_numpy()[seen], is_count
-            )
-            self._variances[str(name)] = function
-            self._weights[name] = function.at(curve) ** -0.5
-        return LeastSquares(problem.curve, problem.data, self._weights)
-
-    def _assess(self, box: Box, x: Array, jacobian: Array, variance: float) -> None:
-        """Set the covariance to variance · (JᵀJ)⁻¹, and warn of estimates that it cannot describe."""
-        self._jacobian = jacobian
-        self._error_variance = variance
-        unscaled = unscaled_covariance(jacobian, box.names)
-        self.covariance = pd.DataFrame(variance * unscaled, box.names, box.names)
-        errors = np.sqrt(np.diag(self.covariance))
-        self.standard_errors = pd.Series(errors, box.names, name="standard error")
+        self.covariance = pd.DataFrame(found.covariance, names, names)
+        errors = np.sqrt(found.covariance.diagonal())
+        self.standard_errors = pd.Series(errors, names, name="standard error")
         self.correlation = self.covariance / np.outer(errors, errors)
-        box.report_bounds(x, np.maximum(errors, 1e-6 * np.abs(x)))
-        with np.errstate(invalid="ignore"):
-            inflation = np.diag(unscaled) * (jacobian**2).sum(axis=0)
-        if (collinear := np.isfinite(errors) & (inflation > _COLLINEAR) & (errors > 0.25 * np.abs(x))).any():
-            warn(
-                f"the data can hardly separate {listed(np.array(box.names)[collinear])}: they fix a combination "
-                f"far better than each one. See .correlation and .profile()."
-            )
+        observed = data[found.fitted.columns]
+        self.residuals = observed - found.fitted.to_numpy()
+        self.freedom = found.freedom
+        self.sigma2 = float(np.nansum(found.weighted_residuals**2) / found.freedom)
+        self.mape = mape(found.fitted.to_numpy(), observed.to_numpy())
+        self.log_likelihood = found.log_likelihood
+        self.aic = 2 * found.parameters - 2 * found.log_likelihood
 
     def summary(self, level: float = 0.95, *, derived: Mapping[str, str] | None = None) -> pd.DataFrame:
         """Return the estimates with their confidence limits, and t-tests of whether each is zero.
@@ -186,9 +127,9 @@ class Fit(Calibrated):
             table = pd.concat([table, self._delta_method(derived)])
         estimates = table["estimate"]
         t = estimates / table["standard error"]
-        half_width = stats.t.ppf(upper_tail, self._degrees_of_t) * table["standard error"]
+        half_width = stats.t.ppf(upper_tail, self._found.degrees_of_t) * table["standard error"]
         limits = {"lower": estimates - half_width, "upper": estimates + half_width}
-        return table.assign(**limits, t=t, p=2 * stats.t.sf(t.abs(), self._degrees_of_t))
+        return table.assign(**limits, t=t, p=2 * stats.t.sf(t.abs(), self._found.degrees_of_t))
 
     def _delta_method(self, derived: Mapping[str, str]) -> pd.DataFrame:
         """Give each function of the unknowns the variance g Σ gᵀ, where g is its gradient."""
@@ -199,7 +140,7 @@ class Fit(Calibrated):
                 self.model, derived, pd.DataFrame(points, columns=self.estimates.index)
             ).to_numpy()
 
-        gradients = finite_differences(values, x, relative_steps(x, 1e-6, size_at_zero=1e-2))
+        gradients = finite_differences(values, x, relative_steps(x, 1e-6, self._found.box.sizes))
         with np.errstate(invalid="ignore"):
             terms = gradients[:, :, None] * self.covariance.to_numpy() * gradients[:, None]
         is_used = (gradients[:, :, None] != 0) & (gradients[:, None] != 0)
@@ -214,7 +155,7 @@ class Fit(Calibrated):
         pandas.DataFrame
             The `statistic` and `p` of the Shapiro-Wilk, Kolmogorov-Smirnov and Levene tests.
         """
-        weighted = self._weighted_residuals()
+        weighted = self._found.weighted_residuals
         groups = [column.dropna().to_numpy() for _, column in weighted.items() if column.notna().any()]
         pooled = np.concatenate(groups)
         if pooled.size < 6:
@@ -232,12 +173,23 @@ class Fit(Calibrated):
             return self.covariance
         warn("some parameters are not identified, so the bands hold only for what the data do fix")
         names = self.estimates.index
-        inverse = np.linalg.pinv(self._jacobian.T @ self._jacobian, 1e-12)
-        return pd.DataFrame(self._error_variance * inverse, names, names)
+        root = self._found.information_root
+        norms = np.linalg.norm(root, axis=0)
+        norms[norms == 0] = 1
+        inverse = np.linalg.pinv((root / norms).T @ (root / norms), 1e-12) / np.outer(norms, norms)
+        return pd.DataFrame(inverse, names, names)
+
+    def _linearisation(self, variant: Variant, times: Array) -> Linearisation:
+        return Linearisation(variant, times, self.estimates, self._usable_covariance(), self._found.box)
 
     @keeps_warnings
     def predict(
-        self, times: ArrayLike, *, observation_error: bool = True, model: Model | None = None
+        self,
+        times: ArrayLike,
+        *,
+        observation_error: bool = True,
+        model: Model | None = None,
+        fixed: Mapping[str, float] | None = None,
     ) -> Forecast:
         """Forecast with bands from the linearised model.
 
@@ -250,11 +202,18 @@ class Fit(Calibrated):
         model : Model, optional
             A what-if: a variant from `with_change` or `with_values`. An estimated value that it sets is
             taken as exact, and the others keep their estimates.
+        fixed : mapping of str to float, optional
+            A what-if that is stated outright: these parameters or initial values are taken as exact.
 
         Returns
         -------
         Forecast
             Its quantiles are Student's.
+
+        Warns
+        -----
+        TrustWarning
+            If values that fit the data give a solution far outside the band, as they can near a threshold.
 
         Notes
         -----
@@ -268,20 +227,25 @@ class Fit(Calibrated):
         True
         """
         times = as_times(times)
-        model, estimated = self._variant(model)
-        mean = trajectory(model, times)
-        warn_of_negative_states(model, times, mean[..., None])
-        jacobian = Curve(model, estimated).jacobian(self.estimates[estimated].to_numpy(), times)
-        covariance = self._usable_covariance().loc[estimated, estimated].to_numpy()
-        variance = np.einsum("tvi,ij,tvj->tv", jacobian, covariance, jacobian).clip(0)
-        for row, name in enumerate(model.variables):
-            if observation_error and name in self.data:
-                scatter = self._variances[name].at(mean[:, row]) if name in self._variances else 1
-                variance[:, row] += self.sigma2 * scatter
+        variant = self._variant(model, fixed)
+        model = variant.model
+        if model.noise and model.noise != self.model.noise:
+            warn(
+                "least squares leaves noise out, so the what-if's noise is not used; give its model to monte_carlo"
+            )
+        linear = self._linearisation(variant, times)
+        variance = linear.variance
+        observed = [name for name in model.variables if observation_error and name in self.data]
+        for name in observed:
+            row = model.variables.index(name)
+            function = self._found.variances.get(name)
+            variance[:, row] += self.sigma2 * (function.at(linear.mean[:, row]) if function else 1)
+        linear.check(variance, self._found.statistic, self._found.degrees_of_t)
         method = f"Linearised {'prediction' if observation_error else 'confidence'} band"
-        forecast = _StudentForecast(method, times, model.variables, mean, np.sqrt(variance), model.display)
-        forecast.freedom = self.freedom
-        return forecast
+        is_a_compartment = compartments_among(model, linear.mean) & ~np.isin(model.variables, observed)
+        return StudentForecast(
+            method, times, model, linear.mean, np.sqrt(variance), self.freedom, is_a_compartment
+        )
 
     def sensitivities(self, times: ArrayLike, *, relative: bool = False) -> xr.Dataset:
         """Return ∂x/∂θ at the estimates.
@@ -300,23 +264,16 @@ class Fit(Calibrated):
         """
         times = as_times(times)
         x = self.estimates.to_numpy()
-        jacobian = Curve(self.model, list(self.estimates.index)).jacobian(x, times)
+        jacobian = Curve(self.model, list(self.estimates.index), self._found.box.sizes).jacobian(x, times)
         if relative:
             values = trajectory(self.model, times)[..., None]
             jacobian = jacobian * x / np.where(values == 0, np.nan, values)
         by_input = jacobian.transpose(2, 0, 1)
         return labelled(by_input, times, self.model.variables, input=list(self.estimates.index))
 
-    def _remaining_box(self, model: Model, fixed: str) -> Box:
-        return Box.of(model, {name: bounds for name, bounds in self._estimate.items() if name != fixed})
-
     def _refit(self, model: Model, fixed: str, starts: int) -> Refit:
         """Estimate the unknowns again, except for one that keeps its value in `model`."""
-        box = self._remaining_box(model, fixed)
-        problem = LeastSquares(Curve(model, box.names), self.data, self._weights)
-        x = problem.minimum(box, starts)
-        statistic = float((problem.residuals(x) ** 2).sum()) / self._error_variance - self.freedom
-        return Refit(dict(zip(box.names, x)), statistic, mape(problem.fitted(x), problem.observed))
+        return self._found.refit(model, self._found.box.without(fixed, model), starts)
 
     def removal(self) -> pd.Series:
         """Set each parameter to zero in turn and refit the rest.
@@ -330,15 +287,29 @@ class Fit(Calibrated):
         def mape_without(name: str) -> float:
             return self._refit(self.model.with_values({name: 0}), name, self._starts).mape
 
-        return mape_without_each([name for name in self._estimate if name not in self._added], mape_without)
+        return mape_without_each(
+            [name for name in self.estimates.index if name not in self._added], mape_without
+        )
 
     def _profile_point(self, name: str, value: float) -> dict[str, float]:
         # Starting along the linearised ridge keeps the search in the same valley.
         ridge = (self.covariance[name] / self.covariance[name][name]).fillna(0)
         start = self.estimates + ridge * (value - self.estimates[name])
         with collect_warnings():
-            refit = self._refit(self.model.with_values({**start, name: value}), name, 3)
+            refit = self._refit(self.model.with_values({**start, name: value}), name, _PROFILE_STARTS)
         return {"statistic": refit.statistic, **refit.estimates}
+
+    def _reach(self, name: str) -> tuple[float, float, float]:
+        """Return an unknown's bounds, and a distance over which its profile can be expected to change."""
+        box = self._found.box
+        at = box.names.index(name)
+        size = max(abs(self.estimates[name]), box.sizes[at])
+        error = self.standard_errors[name]
+        return (
+            box.lower[at],
+            box.upper[at],
+            min(error, box.upper[at] - box.lower[at]) if np.isfinite(error) else size,
+        )
 
     def profile(self, name: str, values: ArrayLike | None = None) -> pd.DataFrame:
         """Fix one unknown at each of several values and refit the rest.
@@ -356,12 +327,10 @@ class Fit(Calibrated):
             The other estimates, and as `statistic` the rise in the sum of squares over σ², or twice the
             fall in the log likelihood. For a linear model that is t².
         """
-        check_choice(name, self._estimate, "estimated parameter")
+        check_choice(name, self.estimates.index, "estimated parameter")
         if values is None:
-            best = self.estimates[name]
-            half_width = 5 * min(self.standard_errors[name], 10 * abs(best) or np.inf)
-            low, high = np.clip([best - half_width, best + half_width], *self._estimate[name])
-            values = np.linspace(low, high, 21)
+            lower, upper, step = self._reach(name)
+            values = np.linspace(*np.clip(self.estimates[name] + np.array([-5, 5]) * step, lower, upper), 21)
         index = pd.Index(np.ravel(values), name=name, dtype=float)
         return pd.DataFrame([self._profile_point(name, value) for value in index], index)
 
@@ -385,22 +354,17 @@ class Fit(Calibrated):
         TrustWarning
             If the data set no limit within the bounds.
         """
-        check_choice(name, self._estimate, "estimated parameter")
+        check_choice(name, self.estimates.index, "estimated parameter")
         _, upper_tail = tails(level)
-        limit = stats.t.ppf(upper_tail, self._degrees_of_t) ** 2
+        limit = stats.t.ppf(upper_tail, self._found.degrees_of_t) ** 2
+        lower, upper, step = self._reach(name)
         best = self.estimates[name]
-        step = min(self.standard_errors[name], abs(best) or 1.0)
-        excess = functools.cache(lambda value: self._profile_point(name, value)["statistic"] - limit)
 
-        def end(sign: int) -> float:
-            trials = np.clip(best + sign * step * 2.0 ** np.arange(1, 12), *self._estimate[name])
-            outside = next((value for value in trials if excess(value) > 0), None)
-            if outside is not None:
-                return float(optimize.brentq(excess, best, outside, xtol=1e-5 * step))
-            warn(f"the data do not limit {name} from {'above' if sign > 0 else 'below'} within its bounds")
-            return float(trials[-1])
+        @functools.cache
+        def excess(value: float) -> float:
+            return self._profile_point(name, value)["statistic"] - limit
 
-        return end(-1), end(1)
+        return profile_limit(excess, name, best, -step, lower), profile_limit(excess, name, best, step, upper)
 
     def _overview(self) -> tuple[str, pd.DataFrame]:
         return f"Least squares: MAPE {self.mape:.3g}%, σ² = {self.sigma2:.4g}", self.summary()

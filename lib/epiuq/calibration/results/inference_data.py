@@ -1,61 +1,36 @@
 """The groups of ArviZ's InferenceData that have a value for each draw and each observation."""
 
-from collections.abc import Mapping
-
 import numpy as np
+import pandas as pd
 import xarray as xr
 
-from epiuq.calibration.likelihoods.compiled import Likelihood, Pointwise
-from epiuq.checks import Array, check_memory
-from epiuq.error_models import ErrorModel, Family
+from epiuq.checks import Array
+
+DIMENSIONS = ("chain", "draw")
 
 
-def _replicates(likelihood: Likelihood, terms: Pointwise, column: int, error: ErrorModel) -> Array:
-    """Draw a new observation for each real one. A filter predicts each from the observations before it."""
-    rng = np.random.default_rng(column)
-    y = likelihood.values[likelihood.data_rows, column]
-    predicted, scale, residual, variance, _ = (field[..., column] for field in terms)
-    if not likelihood.system.diffusion:
-        return np.where(np.isnan(y), np.nan, error.observe(predicted, scale, rng))
-    change = np.sqrt(variance) * rng.standard_normal(variance.shape) - residual
-    if error.family == Family.LOG_NORMAL:
-        return y * np.exp(change / predicted)
-    return y + change * (scale if error.family == Family.BINOMIAL else 1)
+def by_time(table: pd.DataFrame) -> xr.Dataset:
+    """Return some columns of the data as a group."""
+    columns = {name: ("time", column.to_numpy()) for name, column in table.items()}
+    return xr.Dataset(columns, {"time": table.index.to_numpy()})
 
 
-def pointwise_groups(
-    likelihood: Likelihood, errors: Mapping[str, ErrorModel], points: Array
-) -> dict[str, xr.Dataset]:
-    """Return the groups `log_likelihood` and `posterior_predictive`, for points[chain, draw, unknown].
+def log_likelihood_group(series: pd.DataFrame, log_densities: Array) -> xr.Dataset:
+    """Lay out log_densities[chain, draw, row, series] as one variable, since `loo` takes only one."""
+    rows, columns = np.nonzero(series.notna().to_numpy())
+    terms = log_densities[:, :, rows, columns]
+    times = series.index.to_numpy()[rows]
+    coordinates = dict(zip(DIMENSIONS, map(np.arange, terms.shape)))
+    if series.shape[1] == 1:
+        return xr.Dataset({series.columns[0]: ((*DIMENSIONS, "time"), terms)}, coordinates | {"time": times})
+    labels = {"time": ("observation", times), "series": ("observation", np.array(list(series))[columns])}
+    return xr.Dataset({"all": ((*DIMENSIONS, "observation"), terms)}, {**coordinates, **labels})
 
-    The log likelihood is a single variable over all observations, since `loo` takes only one.
-    """
-    chains, draws, unknowns = points.shape
-    times = likelihood.times[likelihood.data_rows]
-    rows, columns = np.nonzero(np.isfinite(likelihood.values[likelihood.data_rows]))
-    check_memory(160 * chains * draws * len(times) * len(errors), "this file", "sample fewer draws")
-    terms = likelihood.pointwise(points.reshape(-1, unknowns))
-    coordinates = {"chain": np.arange(chains), "draw": np.arange(draws)}
 
-    def by_draw(values: Array, dimension: str) -> tuple[tuple[str, ...], Array]:
-        return (*coordinates, dimension), values.reshape(chains, draws, -1)
-
-    predictive = {
-        name: by_draw(_replicates(likelihood, terms, column, error), "time")
-        for column, (name, error) in enumerate(errors.items())
-    }
-    log_densities = terms.log_density[:, rows, columns]
-    if len(errors) == 1:
-        pointwise = xr.Dataset(
-            dict.fromkeys(errors, by_draw(log_densities, "time")), coordinates | {"time": times}
-        )
-    else:
-        labels = {
-            "time": ("observation", times[rows]),
-            "series": ("observation", np.array(list(errors))[columns]),
-        }
-        pointwise = xr.Dataset({"all": by_draw(log_densities, "observation")}, {**coordinates, **labels})
-    return {
-        "log_likelihood": pointwise,
-        "posterior_predictive": xr.Dataset(predictive, coordinates | {"time": times}),
-    }
+def predictive_group(series: pd.DataFrame, replicates: Array, draws: Array) -> xr.Dataset:
+    """Lay out replicates[chain, draw, row, series] of these draws, with NaN where nothing was observed."""
+    replicates = np.where(series.notna().to_numpy(), replicates, np.nan)
+    columns = {name: ((*DIMENSIONS, "time"), replicates[..., column]) for column, name in enumerate(series)}
+    return xr.Dataset(
+        columns, {"chain": np.arange(len(replicates)), "draw": draws, "time": series.index.to_numpy()}
+    )

@@ -1,7 +1,7 @@
 """Draws from a posterior, and what follows from them."""
 
 import functools
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
 
 import numpy as np
@@ -10,18 +10,19 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from epiuq.calibration.data.observations import mape
-from epiuq.calibration.likelihoods.compiled import Likelihood
-from epiuq.calibration.optimisers.lbfgs import maximise
+from epiuq.calibration.likelihoods.families.base import ErrorModel
+from epiuq.calibration.likelihoods.interface import Conditioning, Estimated, Independent, Likelihood
 from epiuq.calibration.results.calibrated import Calibrated
 from epiuq.calibration.results.density import bandwidth, density_at
 from epiuq.calibration.results.derived import derived_quantities
-from epiuq.calibration.results.inference_data import pointwise_groups
-from epiuq.calibration.results.prediction import (
-    SampledModel,
-    check_prediction,
-    conditioned_paths,
-    predictive_forecast,
+from epiuq.calibration.results.inference_data import (
+    DIMENSIONS,
+    by_time,
+    log_likelihood_group,
+    predictive_group,
 )
+from epiuq.calibration.results.prediction import Evidence, ReportForecast, check_prediction, simulated
+from epiuq.calibration.results.reports import Reports
 from epiuq.calibration.samplers.diagnostics import Run, diagnose
 from epiuq.checks import (
     Array,
@@ -29,18 +30,20 @@ from epiuq.checks import (
     as_entropy,
     as_number,
     check_choice,
+    check_memory,
+    collect_warnings,
     keeps_warnings,
     warn,
 )
-from epiuq.differences import finite_differences
 from epiuq.distributions import Distribution
-from epiuq.error_models import Binomial, ErrorModel
 from epiuq.model.core import Model
 from epiuq.propagation.sampled import SampledForecast
+from epiuq.propagation.simulators import Stepping
 from epiuq.results.labels import free_name, tails
 from epiuq.results.netcdf import write_netcdf
+from epiuq.streams import Streams
 
-_DIMENSIONS = ("chain", "draw")
+_SMOOTHED_DRAWS = 4000  # for a MAPE or a file, where each draw needs a path given the data
 _FEWEST_NEAR = 20  # effective draws near a value, for its density to be estimated
 
 
@@ -66,6 +69,8 @@ class Posterior(Calibrated):
         The steps taken for each kept draw.
     acceptance : float
         The fraction of them that were accepted.
+    particles : int or None
+        With jumps, the number that each estimate in `log_likelihood` used.
 
     Examples
     --------
@@ -83,23 +88,28 @@ class Posterior(Calibrated):
         target: Likelihood,
         run: Run,
         added: Collection[str] = (),
+        *,
+        stepping: Stepping | None = None,
+        highest_log_likelihood: Callable[[], float] | None = None,
     ) -> None:
+        self._points = pd.DataFrame(run.points.reshape(-1, len(priors)), columns=list(priors))
+        super().__init__(model, data, self._points.mean().rename("mean"), added)
         self.priors = priors
         self.errors = errors
         self.thin = run.thin
         self.acceptance = run.acceptance
         self.converged = not run.diagnostics.poor.any()
         self.divergences = int(run.diverging.sum())
-        self._likelihood = target
+        self.particles = target.particles if isinstance(target, Estimated) else None
+        self._evidence = Evidence(self.model, target, data.index[-1])
+        self._stepping = stepping or Stepping()
+        self._highest_log_likelihood = highest_log_likelihood
         self._run = run
-        self._added = tuple(added)
-        self._points = pd.DataFrame(run.points.reshape(-1, len(priors)), columns=list(priors))
-        self._adopt(model, data, self._points.mean().rename("mean"))
         self.standard_errors = self._points.std().rename("sd")
-        coordinates = dict(zip(_DIMENSIONS, map(np.arange, run.log_likelihood.shape)))
-        names = [free_name(name, [*_DIMENSIONS, *priors]) if name in _DIMENSIONS else name for name in priors]
+        coordinates = dict(zip(DIMENSIONS, map(np.arange, run.log_likelihood.shape)))
+        names = [free_name(name, [*DIMENSIONS, *priors]) if name in DIMENSIONS else name for name in priors]
         columns = zip(names, np.moveaxis(run.points, 2, 0))
-        self.draws = xr.Dataset({name: (_DIMENSIONS, column) for name, column in columns}, coordinates)
+        self.draws = xr.Dataset({name: (DIMENSIONS, column) for name, column in columns}, coordinates)
         self.log_likelihood = xr.DataArray(run.log_likelihood, coordinates, name="log_likelihood")
 
     def input_draws(self, known: Collection[str]) -> pd.DataFrame:
@@ -149,8 +159,9 @@ class Posterior(Calibrated):
         Parameters
         ----------
         path : str or Path
-            Where to write. The groups are `posterior`, `sample_stats`, `observed_data`, `log_likelihood` and
-            `posterior_predictive`, so that ArviZ's `loo`, `compare` and `plot_ppc` work on the file.
+            Where to write. The groups are `posterior`, `sample_stats`, `observed_data` and
+            `posterior_predictive`, and `constant_data` has the columns that only an error model uses. Without
+            noise or jumps there is also `log_likelihood`, for ArviZ's `loo` and `compare`.
 
         Examples
         --------
@@ -159,16 +170,55 @@ class Posterior(Calibrated):
         >>> xr.load_dataset(folder / "posterior.nc", group="posterior")["beta"].shape
         (4, 5000)
         """
-        own = {"diverging": self._run.diverging, **self._run.statistics}
-        statistics = {name: (_DIMENSIONS, values) for name, values in own.items()}
-        observed = {name: ("time", column.to_numpy()) for name, column in self.data.items()}
+        likelihood = self._evidence.likelihood
+        series = self.data[list(self.errors)]
+        columns = self.data.drop(columns=list(self.errors))
+        check_memory(160 * len(self._points) * series.size, "this file", "sample fewer draws")
+        by_draw = {"diverging": self._run.diverging, **self._run.statistics}
+        statistics = {name: (DIMENSIONS, values) for name, values in by_draw.items()}
         groups = {
             "posterior": self.draws.assign_attrs(warnings="\n".join(self.warnings)),
             "sample_stats": xr.Dataset(statistics).assign(total_log_likelihood=self.log_likelihood),
-            "observed_data": xr.Dataset(observed, {"time": self.data.index.to_numpy()}),
+            "observed_data": by_time(series),
+            "posterior_predictive": predictive_group(series, *self._at_the_data(draws_reports=True)),
         }
-        groups |= self._pointwise_groups()
+        if not columns.empty:
+            groups["constant_data"] = by_time(columns)
+        if isinstance(likelihood, Independent):
+            terms = likelihood.pointwise(self._points.to_numpy())
+            groups["log_likelihood"] = log_likelihood_group(
+                series, terms.reshape(*self.log_likelihood.shape, *series.shape)
+            )
         write_netcdf(xr.DataTree.from_dict(groups), path)
+
+    def _at_the_data(self, draws_reports: bool) -> tuple[Array, Array]:
+        """Return reports or their expected values, shaped (chain, draw, row, series), and those draws' numbers."""
+        chains, draws = self.log_likelihood.shape
+        likelihood = self._evidence.likelihood
+        affordable = (
+            min(likelihood.most_points, _SMOOTHED_DRAWS) if isinstance(likelihood, Conditioning) else np.inf
+        )
+        count = int(np.clip(affordable / chains, 1, draws))
+        chosen = np.arange(count) * draws // count
+        points = pd.DataFrame(
+            self._run.points[:, chosen].reshape(chains * count, -1), columns=self._points.columns
+        )
+        times, rows = np.unique(self.data.index, return_inverse=True)
+        streams = Streams(0)
+        with collect_warnings():  # the posterior has already given them
+            truth = simulated(
+                self._variant(None, None), points, times, self._stepping, streams, self._evidence
+            ).tally
+        reports = Reports.of(self.model, self.errors, points, self.data.drop(columns=list(self.errors)))
+        rng = streams.generator("reports")
+        found = np.full((len(points), len(rows), len(self.errors)), np.nan)
+        for values, numbers in zip(truth.batches, truth.numbers):
+            for series, (_, error, true, scale) in enumerate(
+                reports.terms(values[rows], numbers, reports.columns)
+            ):
+                reported = error.observe(true, scale, rng) if draws_reports else error.centre(true, scale)
+                found[numbers, :, series] = reported.T
+        return found.reshape(chains, count, *found.shape[1:]), chosen
 
     @keeps_warnings
     def predict(
@@ -180,11 +230,12 @@ class Posterior(Calibrated):
         seed: int | None = 0,
         model: Model | None = None,
         dt: float | None = None,
+        fixed: Mapping[str, float] | None = None,
     ) -> SampledForecast:
         """Sample the posterior predictive distribution.
 
-        With noise or jumps, each path goes on from the filter's state at the latest observation. A
-        count whose window opened before then includes what the data say about that earlier part.
+        Each path is one whole trajectory. With noise or jumps it is drawn given all the data, at the times before
+        the last observation too, and goes on from there.
 
         Parameters
         ----------
@@ -202,6 +253,9 @@ class Posterior(Calibrated):
             on every path, and the others keep their draws. Observations after it departs are not used.
         dt : float, optional
             With noise or jumps, as for `monte_carlo`.
+        fixed : mapping of str to float, optional
+            A what-if that is stated outright: these parameters or initial values hold on every path, whether
+            they were estimated or not.
 
         Returns
         -------
@@ -215,69 +269,45 @@ class Posterior(Calibrated):
         >>> fewer_contacts.mean["I"].item() < post.predict([6]).mean["I"].item()
         True
         """
-        model, estimated = self._variant(model)
-        times, samples, dt = check_prediction(model, times, samples, dt)
-        rng = np.random.default_rng(as_entropy(seed))
+        variant = self._variant(model, fixed)
+        times, samples = check_prediction(variant.model, times, samples)
+        stepping = Stepping.checked(self._stepping.jumps, self._stepping.dt if dt is None else dt)
+        streams = Streams(as_entropy(seed))
         points = self._draws_for(samples)
-        sampled = SampledModel.of(model, points[estimated])
-        values, dt = self._paths(model, sampled, points, times, dt, rng)
+        truth = simulated(variant, points, times, stepping, streams, self._evidence)
         if not self.converged:
             warn("this prediction rests on chains that have not converged")
         errors = self.errors if observation_error else {}
         columns = self.data.drop(columns=list(self.errors))
-        forecast = predictive_forecast(
-            "Posterior prediction", model, sampled, values, times, errors, columns, rng
-        )
+        reports = Reports.of(variant.model, errors, points[variant.estimated], columns)
         # Paths reuse correlated draws, so their number overstates the precision.
         effective = min(points.index.nunique(), self._run.diagnostics.ess_bulk.min())
-        forecast.standard_error = forecast.std / np.sqrt(effective)
-        forecast.dt = dt
-        return forecast
+        return ReportForecast("Posterior prediction", times, truth, reports, streams, effective)
 
     def _draws_for(self, samples: int) -> pd.DataFrame:
-        return self._points.iloc[np.arange(samples) * len(self._points) // samples]
-
-    def _paths(
-        self,
-        model: Model,
-        sampled: SampledModel,
-        points: pd.DataFrame,
-        times: Array,
-        dt: float | None,
-        rng: np.random.Generator,
-    ) -> tuple[Array, float | None]:
-        return conditioned_paths(self.model, model, sampled, self._likelihood, points, times, dt, rng)
-
-    def _pointwise_groups(self) -> dict[str, xr.Dataset]:
-        return pointwise_groups(self._likelihood, self.errors, self._run.points)
+        """Choose a draw for each path, evenly through the chains."""
+        likelihood = self._evidence.likelihood
+        distinct = (
+            int(min(samples, likelihood.most_points)) if isinstance(likelihood, Conditioning) else samples
+        )
+        return self._points.iloc[np.arange(samples) * distinct // samples * len(self._points) // distinct]
 
     @functools.cached_property
     def mape(self) -> float:
         """The mean absolute percentage error of the posterior mean path."""
-        has_trials = any(isinstance(error, Binomial) for error in self.errors.values())
-        mean = self.predict(self.data.index.unique(), observation_error=has_trials).mean.to_dataframe()
-        series = list(self.errors)
-        return mape(mean.loc[self.data.index, series].to_numpy(), self.data[series].to_numpy())
+        expected, _ = self._at_the_data(draws_reports=False)
+        series = self.data[list(self.errors)].to_numpy()
+        return mape(np.nanmean(np.where(np.isnan(series), 0, expected), axis=(0, 1)), series)
 
     @functools.cached_property
     def bic(self) -> float:
         """Schwarz's criterion k log n − 2 log L, at the likelihood's maximum within the priors' supports."""
-        best = self._points.to_numpy()[self.log_likelihood.values.argmax()]
-        covariance = self._points.cov() + np.diag(1e-12 * self._points.var() + 1e-300)
-        factor = np.linalg.cholesky(np.atleast_2d(covariance))
-        lower, upper = np.array([prior.support() for prior in self.priors.values()]).T
-
-        likelihood = self._likelihood.for_differences()
-
-        def values(z: Array) -> Array:
-            return likelihood(np.clip(best + z @ factor.T, lower, upper))
-
-        def with_gradient(z: Array) -> tuple[float, Array]:
-            return values(z[None]).item(), finite_differences(values, z, np.full(len(z), 1e-3))
-
-        (highest,) = values(maximise(with_gradient, np.zeros(len(best)), ftol=1e-9)[None])
+        if self._highest_log_likelihood is None:
+            raise InputError(
+                "with jumps the likelihood is only estimated, so it has no BIC; compare eq.log_likelihood"
+            )
         observed = self.data[list(self.errors)].count().sum()
-        return float(len(best) * np.log(observed) - 2 * highest)
+        return float(len(self.priors) * np.log(observed) - 2 * self._highest_log_likelihood())
 
     def savage_dickey(self, name: str, value: float = 0.0) -> float:
         """Compute the Bayes factor for an unknown having one value, against its prior.
@@ -303,11 +333,13 @@ class Posterior(Calibrated):
         value = as_number(value, "value")
         prior = self.priors[name]
         draws = self._points[name].to_numpy()
-        if not 0 < (prior_density := float(np.exp(prior.logpdf(value)))) < np.inf:
+        prior_density = float(np.exp(prior.logpdf(value)))
+        if not 0 < prior_density < np.inf:
             raise InputError(f"the prior of {name} needs a finite, positive density at {value:g}")
         effective = min(self.summary()["ess_bulk"][name], len(draws))
         width = bandwidth(draws, effective)
-        if (near := np.mean(np.abs(draws - value) < width) * effective) < _FEWEST_NEAR:
+        near = np.mean(np.abs(draws - value) < width) * effective
+        if near < _FEWEST_NEAR:
             warn(
                 f"too few draws of {name} are near {value:g}, so its Savage-Dickey ratio is only an upper bound"
             )

@@ -8,11 +8,12 @@ from typing import NamedTuple
 import numpy as np
 from arviz_stats.base import array_stats
 
+from epiuq.calibration.likelihoods.interface import Likelihood
 from epiuq.checks import Array, listed, warn
 
 MAX_R_HAT = 1.01
 MIN_ESS = 400
-_OWN_ESS = 10  # a chain with fewer effective draws may be apart from the others only because it is slow
+_CHAIN_ESS = 10  # a chain with fewer effective draws may be apart from the others only because it is slow
 _SHOWN_UNKNOWNS = 3
 
 
@@ -74,16 +75,25 @@ class Run:
         """
         lower, upper = np.quantile(self.points, [0.025, 0.975], axis=1)
         with np.errstate(all="ignore"):
-            own_ess = array_stats.ess(self.points.transpose(0, 2, 1)[:, :, None], chain_axis=2, draw_axis=3)
-        has_mixed = own_ess >= _OWN_ESS
+            chain_ess = array_stats.ess(self.points.transpose(0, 2, 1)[:, :, None], chain_axis=2, draw_axis=3)
+        has_mixed = chain_ess >= _CHAIN_ESS
         is_above = (lower[:, None] > upper[None]) & has_mixed[:, None] & has_mixed[None]
         is_apart = (is_above | is_above.swapaxes(0, 1)).any(axis=2)
         groups: list[list[int]] = []
         for chain in range(len(self.points)):
-            if (group := next((own for own in groups if not is_apart[chain, own].any()), None)) is None:
-                groups.append(group := [])
-            group.append(chain)
+            compatible = [group for group in groups if not is_apart[chain, group].any()]
+            if compatible:
+                compatible[0].append(chain)
+            else:
+                groups.append([chain])
         return groups
+
+
+class Sampled(NamedTuple):
+    """What a sampler returns."""
+
+    run: Run
+    likelihood: Likelihood  # as the sampler has tuned it
 
 
 def negligible_log_density(unknowns: int) -> float:
@@ -104,13 +114,13 @@ def _modes_in_words(run: Run, names: list[str]) -> str:
     """Say where each group of chains is, by the unknowns that tell the groups apart best."""
     groups = run.separate_groups
     draws = [run.points[group].reshape(-1, len(names)) for group in groups]
-    medians = np.array([np.median(own, axis=0) for own in draws])
-    separation = np.ptp(medians, axis=0) / np.sum([own.std(axis=0) for own in draws], axis=0)
+    medians = np.array([np.median(points, axis=0) for points in draws])
+    separation = np.ptp(medians, axis=0) / np.sum([points.std(axis=0) for points in draws], axis=0)
     shown = np.argsort(-separation)[:_SHOWN_UNKNOWNS]
     places = [
-        f"{len(group)} near {listed(f'{names[i]} = {own[i]:.3g}' for i in shown)} "
+        f"{len(group)} near {listed(f'{names[i]} = {median[i]:.3g}' for i in shown)} "
         f"(log likelihood {run.log_likelihood[group].mean():.1f})"
-        for group, own in zip(groups, medians)
+        for group, median in zip(groups, medians)
     ]
     return "; ".join(places)
 

@@ -2,24 +2,26 @@
 
 A step proposes z' = z + s L u, with u standard normal and L Lᵀ the covariance of the chain so far. It is
 accepted with probability min(1, p(z')/p(z)).
+
+With an unbiased estimate in place of the likelihood, the same loop is the pseudo-marginal algorithm (Andrieu
+and Roberts, 2009). That is exact only if the estimate at the chain's position is kept until the chain moves.
 """
 
+import enum
+import functools
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from epiuq.calibration.likelihoods.loop import Problem, evaluate
 from epiuq.calibration.optimisers.transforms import Transform, constrain
 from epiuq.calibration.samplers.priors import PriorTable, log_prior
 from epiuq.checks import Array
-from epiuq.engine import Guards, Solver, copy, jit, jitable
+from epiuq.engine import copy, jit, jitable
 
-FROZEN = -1.0  # as a memory: the proposal does not change
-SCALE_ONLY = 0.0  # as a memory: its covariance does not
 _REFACTOR = 8  # steps between Cholesky factorisations
-_DEGREES_OF_FREEDOM = 5  # of an independence proposal, whose tails must be heavier than the posterior's
+DEGREES_OF_FREEDOM = 5  # of an independence proposal, whose tails must be heavier than the posterior's
 TUNING = np.dtype(
     [
         ("log_scale", float),
@@ -29,9 +31,31 @@ TUNING = np.dtype(
         ("target_acceptance", float),
         ("log_likelihood", float),
         ("log_density", float),
+        ("rows", np.int64),  # of the data, to which those two refer; zero before the first step
     ],
     align=True,
 )
+
+
+class Adapting(enum.IntEnum):
+    """What of the proposal may change."""
+
+    NOTHING = 0
+    SCALE = 1
+    SCALE_AND_COVARIANCE = 2
+
+
+class Steps(NamedTuple):
+    """The random numbers of some steps, and how to take them."""
+
+    normals: Array  # (step, unknown)
+    uniforms: Array
+    is_independent: (
+        Array  # for each step, whether its normals are a draw from Student's t, to be proposed as it is
+    )
+    adapting: int
+    memory: float  # the most positions that count in the covariance
+    rows: int  # how many of the data's rows count
 
 
 class Chain(NamedTuple):
@@ -55,6 +79,30 @@ class Trace(NamedTuple):
     log_density: Array
 
 
+def new_chain(
+    point: Array, lower_bounds: Array, covariance: Array, weight: float, target_acceptance: float
+) -> Chain:
+    """Start a chain that moves in log(x − lower bound), or in x where that bound is infinite."""
+    transform = Transform.between(lower_bounds)
+    position = transform.unconstrain(point)
+    covariance = covariance + np.diag(1e-12 * np.diag(covariance) + 1e-28 * position**2 + 1e-300)
+    tuning = np.zeros(1, (np.record, TUNING))
+    tuning["log_scale"] = math.log(2.38 / math.sqrt(len(point)))  # the best for a normal posterior
+    tuning["weight"] = weight
+    tuning["target_acceptance"] = target_acceptance
+    tuning["log_density"] = -math.inf
+    return Chain(
+        transform=transform,
+        position=position,
+        mean=position.copy(),
+        covariance=covariance,
+        factor=np.linalg.cholesky(covariance),
+        tuning=tuning,
+        proposal=np.zeros_like(position),
+        scratch=np.zeros_like(position),
+    )
+
+
 @jitable
 def _cholesky(covariance: Array, factor: Array) -> None:
     for i in range(len(covariance)):
@@ -69,15 +117,15 @@ def _cholesky(covariance: Array, factor: Array) -> None:
 
 
 @jitable
-def _adapt(chain: Chain, acceptance_probability: float, memory: float) -> None:
+def _adapt(chain: Chain, acceptance_probability: float, steps: Steps) -> None:
     """Steer the scale toward the target acceptance, and fold the position into the covariance.
 
-    Recent positions weigh more, and no more than `memory` count.
+    Recent positions weigh more, and no more than the memory count.
     """
     tuning = chain.tuning[0]
-    tuning.weight = min(tuning.weight + 0.5, math.inf if memory == SCALE_ONLY else memory)
+    tuning.weight = min(tuning.weight + 0.5, steps.memory)
     tuning.log_scale += (acceptance_probability - tuning.target_acceptance) / math.sqrt(tuning.weight)
-    if memory == SCALE_ONLY:
+    if steps.adapting == Adapting.SCALE:
         return
     deviation = chain.scratch
     for i in range(deviation.size):
@@ -87,27 +135,42 @@ def _adapt(chain: Chain, acceptance_probability: float, memory: float) -> None:
             chain.covariance[i, j] += (deviation[i] * deviation[j] - chain.covariance[i, j]) / tuning.weight
 
 
+@jitable
+def _student_log_density(squared_distance: float, size: int) -> float:
+    return -(DEGREES_OF_FREEDOM + size) / 2 * math.log(DEGREES_OF_FREEDOM + squared_distance)
+
+
+@jitable
+def _log_hastings_ratio(chain: Chain, drawn: Array) -> float:
+    """Compare an independence proposal's density at the chain's position with that at its draw (Tierney, 1994)."""
+    whitened = chain.scratch
+    to_position = to_draw = 0.0
+    for i in range(whitened.size):
+        rest = chain.position[i] - chain.mean[i]
+        for j in range(i):
+            rest -= chain.factor[i, j] * whitened[j]
+        whitened[i] = rest / chain.factor[i, i]
+        to_position += whitened[i] ** 2
+        to_draw += drawn[i] ** 2
+    return _student_log_density(to_position, whitened.size) - _student_log_density(to_draw, whitened.size)
+
+
 @jit
-def propose(chain: Chain, prior: PriorTable, normals: Array, is_start: bool) -> float:
-    """Put a proposal's point in the chain's transform, and return its log prior density.
+def propose(chain: Chain, prior: PriorTable, steps: Steps, n: int) -> float:
+    """Put the n-th proposal's point in the chain's transform, and return its log prior density.
 
-    At the start the proposal is a step of no length, which finds the density where the chain stands.
+    Step −1 has no length, and finds the density where the chain stands.
     """
-    scale = 0.0 if is_start else math.exp(chain.tuning[0].log_scale)
-    for i in range(chain.position.size):
-        chain.proposal[i] = chain.position[i]
+    centre = chain.position
+    scale = 0.0 if n < 0 else math.exp(chain.tuning[0].log_scale)
+    if n >= 0 and steps.is_independent[n]:
+        centre = chain.mean
+        scale = 1.0
+    for i in range(centre.size):
+        chain.proposal[i] = centre[i]
         for j in range(i + 1):
-            chain.proposal[i] += scale * chain.factor[i, j] * normals[j]
+            chain.proposal[i] += scale * chain.factor[i, j] * steps.normals[n, j]
     return constrain(chain.transform, chain.proposal) + log_prior(prior, chain.transform.point, chain.scratch)
-
-
-class Steps(NamedTuple):
-    """The random numbers of some steps, and how to take them."""
-
-    normals: Array  # (step, unknown)
-    uniforms: Array
-    memory: float
-    rows: int  # how many of the data's rows count
 
 
 @jit
@@ -117,30 +180,29 @@ def decide(
     n: int,
     log_prior_density: float,
     log_likelihood: float,
-    log_hastings: float,
     kept: Trace,
 ) -> None:
-    """Accept or reject the n-th proposal, adapt, and keep evenly spaced draws. Step −1 is the start.
-
-    `log_hastings` is the log of the Hastings ratio of the proposal's densities, which is 0 for a random walk.
-    """
+    """Accept or reject the n-th proposal, adapt, and keep evenly spaced draws. Step −1 is the start."""
     tuning = chain.tuning[0]
     tuning.failed += math.isnan(log_likelihood)
     density = log_prior_density + log_likelihood
     if n < 0:
         tuning.log_likelihood = log_likelihood
         tuning.log_density = density if density > -math.inf else -math.inf
+        tuning.rows = steps.rows
         return
-    log_ratio = density - tuning.log_density + log_hastings
+    log_ratio = density - tuning.log_density
+    if steps.is_independent[n]:
+        log_ratio += _log_hastings_ratio(chain, steps.normals[n])
     acceptance_probability = math.exp(min(log_ratio, 0.0)) if density > -math.inf else 0.0
     if steps.uniforms[n] < acceptance_probability:
         tuning.log_likelihood = log_likelihood
         tuning.log_density = density
         tuning.accepted += 1
         copy(chain.proposal, chain.position)
-    if steps.memory != FROZEN:  # only a step of the random walk tells of its scale
-        _adapt(chain, tuning.target_acceptance if log_hastings else acceptance_probability, steps.memory)
-    if steps.memory > SCALE_ONLY and (n + 1) % _REFACTOR == 0:
+    if steps.adapting != Adapting.NOTHING:  # only a step of the random walk tells of its scale
+        _adapt(chain, tuning.target_acceptance if steps.is_independent[n] else acceptance_probability, steps)
+    if steps.adapting == Adapting.SCALE_AND_COVARIANCE and (n + 1) % _REFACTOR == 0:
         _cholesky(chain.covariance, chain.factor)
     thin = steps.uniforms.size // len(kept.points)
     if (n + 1) % thin == 0:
@@ -150,58 +212,22 @@ def decide(
         kept.log_density[n // thin] = tuning.log_density
 
 
-@jit
-def run_chain(
-    problem: Problem,
-    solver: Solver,
-    guards: Guards | None,
-    prior: PriorTable,
-    chain: Chain,
-    steps: Steps,
-    kept: Trace,
-) -> None:
-    """Take the steps with the exact likelihood."""
-    for n in range(-1, steps.uniforms.size):
-        log_prior_density = propose(chain, prior, steps.normals[n], n < 0)
-        log_likelihood = -math.inf
-        if log_prior_density > -math.inf:
-            log_likelihood = evaluate(problem, solver, guards, chain.transform.point, steps.rows)
-        decide(chain, steps, n, log_prior_density, log_likelihood, 0.0, kept)
+def chain_loop(log_likelihood: Callable[[Any, Array, int], float]) -> Callable[..., None]:
+    """Return the loop of a chain on a likelihood, given as a function of a workspace, a point and the rows."""
+
+    def run_chain(workspace: Any, prior: PriorTable, chain: Chain, steps: Steps, kept: Trace) -> None:
+        knows_its_density = chain.tuning[0].rows == steps.rows
+        for n in range(0 if knows_its_density else -1, steps.uniforms.size):
+            log_prior_density = propose(chain, prior, steps, n)
+            value = -math.inf
+            if log_prior_density > -math.inf:
+                value = log_likelihood(workspace, chain.transform.point, steps.rows)
+            decide(chain, steps, n, log_prior_density, value, kept)
+
+    return run_chain
 
 
-def _independence_step(chain: Chain, rng: np.random.Generator) -> tuple[Array, float]:
-    """Draw from Student's t about the chain's mean, wherever the chain is (Tierney, 1994).
-
-    Return the u with which `propose` steps to that draw, and the log of the Hastings ratio.
-    """
-    degrees = _DEGREES_OF_FREEDOM
-    present = np.linalg.solve(chain.factor, chain.position - chain.mean)
-    drawn = rng.standard_normal(present.size) / math.sqrt(rng.chisquare(degrees) / degrees)
-    ratio = (degrees + drawn @ drawn) / (degrees + present @ present)
-    normals = (drawn - present) / math.exp(chain.tuning["log_scale"][0])
-    return normals, (degrees + present.size) / 2 * math.log(ratio)
-
-
-def run_pseudo_marginal_chain(
-    estimate: Callable[[Array, np.random.Generator], float],
-    rng: np.random.Generator,
-    prior: PriorTable,
-    chain: Chain,
-    steps: Steps,
-    kept: Trace,
-) -> None:
-    """Take the steps with an unbiased estimate of the likelihood (Andrieu and Roberts, 2009).
-
-    The chain is exact only if the estimate at its position is kept until it moves, and never made afresh.
-    An estimate is costly, so once the posterior has been found, every other proposal is an independence
-    proposal. That can cross the posterior in one step, where a random walk needs dozens.
-    """
-    has_estimate = np.isfinite(chain.tuning["log_density"][0])
-    is_found = steps.memory in (math.inf, FROZEN)
-    for n in range(0 if has_estimate else -1, steps.uniforms.size):
-        is_independent = is_found and n % 2 == 0
-        normals, log_hastings = _independence_step(chain, rng) if is_independent else (steps.normals[n], 0.0)
-        log_prior_density = propose(chain, prior, normals, n < 0)
-        is_possible = log_prior_density > -math.inf
-        log_likelihood = estimate(chain.transform.point, rng) if is_possible else -math.inf
-        decide(chain, steps, n, log_prior_density, log_likelihood, log_hastings, kept)
+@functools.cache
+def compiled_chain_loop(entry: Callable[[Any, Array, int], float]) -> Callable[..., None]:
+    """Return the loop on a likelihood's compiled entry, compiled itself."""
+    return jit(chain_loop(entry))

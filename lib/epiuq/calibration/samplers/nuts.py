@@ -8,18 +8,21 @@ the pilot's draws, and the chains go on in its coordinates.
 import functools
 import itertools
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from epiuq.calibration.likelihoods.interface import Differentiable, require
 from epiuq.calibration.optimisers.lbfgs import WithGradient
-from epiuq.calibration.samplers.diagnostics import Run, negligible_log_density
-from epiuq.calibration.samplers.modes import LogPosterior, find_modes
-from epiuq.calibration.samplers.target import Target
+from epiuq.calibration.optimisers.surface import LogDensity
+from epiuq.calibration.samplers.diagnostics import Run, Sampled, negligible_log_density
+from epiuq.calibration.samplers.modes import find_modes
+from epiuq.calibration.samplers.target import Request, Target
 from epiuq.calibration.samplers.transport import TransportMap, pull_back, push_forward
 from epiuq.checks import Array
 from epiuq.parallel import progress_reporter, run_tasks, stop_if_cancelled
+from epiuq.streams import Streams
 
 _WARM_UP_DRAWS = 150  # few, since the chains start at a mode and know its shape
 _LEAST_WARM_UP = 50
@@ -45,9 +48,10 @@ _STATISTICS = {  # ArviZ's names, and nutpie's
 
 @functools.cache
 def _nutpie() -> Any:
-    # ArviZ, which nutpie imports, announces its next version once a day.
-    warnings.filterwarnings("ignore", category=FutureWarning, module="arviz$")
-    import nutpie.compiled_pyfunc
+    # ArviZ, which nutpie imports, announces its next version once a day. Only a filter can silence an import,
+    # and this one lasts no longer than the import does.
+    with warnings.catch_warnings(action="ignore", category=FutureWarning):
+        import nutpie.compiled_pyfunc
 
     return nutpie
 
@@ -67,11 +71,11 @@ class _Chain:
     transport: TransportMap
     start: Array
     settings: _Settings
-    seed: tuple[int, ...]
+    streams: Streams
 
     def run(self) -> Run:
-        density = LogPosterior(self.target)
-        rng = np.random.default_rng(self.seed)
+        density = LogDensity(self.target)
+        rng = self.streams.generator("chain")
         size = len(self.start)
         work = self.transport.work_array()
         draws, thin, *_ = self.settings
@@ -104,7 +108,7 @@ class _Chain:
         diverging = trace.sample_stats["diverging"].values.reshape(1, draws, thin).any(axis=2)
         return Run(
             points=points[None],
-            log_likelihood=self.target.likelihood(points)[None],
+            log_likelihood=self.target.differentiable(points)[None],
             diverging=diverging,
             thin=thin,
             acceptance=float(trace.sample_stats["mean_tree_accept"].mean()),
@@ -173,22 +177,22 @@ def _joined(runs: list[Run]) -> Run:
 class _Sampler:
     """All chains, each with its transport map and its latest position."""
 
-    def __init__(self, target: Target, chains: int, entropy: int, executor: Any) -> None:
-        self.target = replace(target, likelihood=target.likelihood.with_gradient())
-        self.entropy = entropy
-        self.executor = executor
+    def __init__(self, target: Target, request: Request) -> None:
+        self.target = target
+        self.request = request
         self.rounds = 0
-        modes = find_modes(self.target, chains, executor)
+        modes = find_modes(target, request.chains, request.executor)
         self.maps = [TransportMap.affine(mode.position, mode.factor) for mode in modes]
         self.starts = [mode.position for mode in modes]
 
     def sample(self, settings: _Settings, label: str) -> Run:
         self.rounds += 1
+        streams = self.request.streams.branch(self.rounds)
         chains = [
-            _Chain(self.target, transport, start, settings, seed=(self.rounds, number, self.entropy))
+            _Chain(self.target, transport, start, settings, streams.branch(number))
             for number, (transport, start) in enumerate(zip(self.maps, self.starts))
         ]
-        return _joined(list(run_tasks(_Chain.run, chains, self.executor, label)))
+        return _joined(list(run_tasks(_Chain.run, chains, self.request.executor, label)))
 
     def straighten(self, runs: list[Run]) -> None:
         """Fit a map to the draws so far, one for each mode, and go on from the chains' last positions."""
@@ -199,15 +203,18 @@ class _Sampler:
             # A chain that was stuck has too few distinct draws to fit anything to.
             if len(np.unique(draws, axis=0)) > 5 * draws.shape[1] + _LEAST_WARM_UP:
                 transport = TransportMap.fitted(draws)
-                self.maps = [transport if chain in group else own for chain, own in enumerate(self.maps)]
+                self.maps = [transport if chain in group else old for chain, old in enumerate(self.maps)]
 
 
-def sample_nuts(
-    target: Target, chains: int, draws: int, thin: int | None, entropy: int, executor: Any
-) -> Run:
-    """Sample by NUTS, and once more with shorter steps after divergences, or with more steps if it is too slow."""
+def sample_nuts(target: Target, request: Request) -> Sampled:
+    """Sample a likelihood that has a gradient."""
+    require(target.likelihood, Differentiable, "NUTS", "use the default sampler")
     _nutpie()
-    sampler = _Sampler(target, chains, entropy, executor)
+    return Sampled(_run(_Sampler(target, request), request.draws, request.thin), target.likelihood)
+
+
+def _run(sampler: _Sampler, draws: int, thin: int | None) -> Run:
+    """Sample, and once more with shorter steps after divergences, or with more steps if it is too slow."""
     settings = _Settings(draws, thin or 1)
     if draws < _TRIAL_DRAWS:
         return sampler.sample(settings._replace(max_depth=_PILOT_DEPTH), "warming up and sampling")

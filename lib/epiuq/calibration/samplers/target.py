@@ -1,54 +1,70 @@
-"""A posterior as the samplers see it."""
+"""A posterior as the samplers see it, and what they are asked for."""
 
-import functools
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from epiuq.calibration.likelihoods.compiled import Likelihood
+from epiuq.calibration.likelihoods.interface import Likelihood
+from epiuq.calibration.optimisers.surface import Surface
 from epiuq.calibration.optimisers.transforms import Transform
-from epiuq.calibration.samplers.priors import PriorTable, prior_table
+from epiuq.calibration.samplers.priors import PriorTable, log_prior, prior_table
 from epiuq.checks import Array, InputError
 from epiuq.distributions import Distribution
 from epiuq.random_inputs import independent
+from epiuq.streams import Streams
 
 _PRIOR_DRAWS = 512
 
 
-@dataclass(frozen=True)
-class Target:
-    """A posterior: a likelihood and its priors. It can be pickled, and so sent to another process."""
+class Request(NamedTuple):
+    """The arguments of `posterior` that a sampler takes."""
 
-    likelihood: Likelihood
-    prior: PriorTable | None  # without one, the density is the likelihood alone
-    supports: Array  # (unknown, lower or upper)
-    prior_draws: Array  # (draw, unknown); without a prior, points that are spread over the supports
+    chains: int
+    draws: int
+    streams: Streams
+    thin: int | None = None
+    executor: Any = None
+    tunes_particles: bool = True
+
+
+def prior_draws(priors: Mapping[str, Distribution], streams: Streams) -> Array:
+    """Draw Sobol points from the priors, shaped (draw, unknown)."""
+    with np.errstate(all="ignore"):
+        return independent(priors).draw(_PRIOR_DRAWS, "sobol", streams.branch("priors")).T
+
+
+@dataclass(frozen=True)
+class Target(Surface):
+    """A likelihood and its priors. The scattered points are draws from the priors."""
+
+    prior: PriorTable
 
     @classmethod
-    def of(cls, likelihood: Likelihood, priors: Mapping[str, Distribution], entropy: int) -> Self:
-        """Tabulate the priors, and draw Sobol points from them."""
+    def of(cls, likelihood: Likelihood, priors: Mapping[str, Distribution], draws: Array) -> "Target":
+        """Tabulate the priors."""
         table = prior_table(priors.values())
-        with np.errstate(all="ignore"):
-            draws = independent(priors).draw(_PRIOR_DRAWS, "sobol", np.random.default_rng([0, entropy])).T
         draws = draws.clip(table.nodes[table.starts[:-1]], table.nodes[table.starts[1:] - 1])
-        return cls(likelihood, table, np.array([prior.support() for prior in priors.values()], float), draws)
+        return cls(likelihood, np.array([prior.support() for prior in priors.values()], float), draws, table)
 
-    def transform(self) -> Transform:
-        """Return the map from unconstrained coordinates to the priors' supports."""
-        return Transform.between(*self.supports.T)
+    @property
+    def size(self) -> int:
+        """The number of unknowns."""
+        return len(self.supports)
 
-    def ranked_prior_draws(self) -> Array:
-        """Return the prior draws at which the data are possible, the most likely first."""
-        values = self.likelihood(self.prior_draws)
-        if not (is_possible := np.isfinite(values)).any():
-            cause = self.likelihood.explain_failure(self.prior_draws)
+    def log_prior(self, transform: Transform, log_jacobian: float, gradient: Array) -> float:
+        """Return log p(θ) + log |dθ/dz| at the transform's point, and fill in its gradient by the position z."""
+        value = log_jacobian + log_prior(self.prior, transform.point, gradient)
+        gradient *= transform.transform_derivative
+        gradient += transform.log_jacobian_gradient
+        return value
+
+    def ranked(self, points: Array, rng: np.random.Generator | None = None) -> Array:
+        """Return those of some draws from the priors at which the data are possible, the most likely first."""
+        values = self.likelihood(points, rng=rng)
+        is_possible = np.isfinite(values)
+        if not is_possible.any():
+            cause = self.likelihood.explain_failure(points)
             raise InputError(f"at every draw from the priors, {cause}; check the priors and the error models")
-        return self.prior_draws[is_possible][np.argsort(-values[is_possible], kind="stable")]
-
-    @functools.cached_property
-    def widths(self) -> Array:
-        """About the priors' standard deviations, in the unconstrained coordinates."""
-        positions = self.transform().unconstrain(self.prior_draws)
-        return np.ptp(np.quantile(positions, [0.16, 0.84], axis=0), axis=0) / 2
+        return points[is_possible][np.argsort(-values[is_possible], kind="stable")]

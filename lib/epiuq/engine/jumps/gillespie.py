@@ -16,7 +16,7 @@ from epiuq.checks import Array, InputError
 from epiuq.engine.codegen.formula import Formula, formula
 from epiuq.engine.codegen.machine import aligned
 from epiuq.engine.codegen.program import Program, Value, larger
-from epiuq.engine.jumps.faults import NEGATIVE_RATE, raise_fault
+from epiuq.engine.jumps.faults import CheckedRates, checked_rates, describe_fault, place
 from epiuq.engine.jumps.intervals import Interval, upper_bounds
 from epiuq.engine.ode.step_control import MARGIN
 from epiuq.engine.sde.normals import STREAM_ROWS, logarithm, next_bits, seed_streams, uniform
@@ -34,7 +34,10 @@ _CANDIDATES_AHEAD = 4.0  # a look-ahead that holds more than these is halved, wh
 _SHORTEST_LOOK_AHEAD = 1e-13  # of the time
 _QUADRATURE_STEPS = 64  # the least for each interval, where a count integrates a function of time
 _GAUSS = ((0.5 - math.sqrt(0.15), 5 / 18), (0.5, 8 / 18), (0.5 + math.sqrt(0.15), 5 / 18))
-_REPETITIONS = (8, 512)  # between two looks at which paths have arrived
+_FEWEST_REPETITIONS = 8  # between two looks at which paths have arrived
+_MOST_REPETITIONS = 512
+_BOUND_ROUNDING = 1e-6  # the fraction by which rounding may take a rate above its bound
+_ABOVE_BOUND = 2  # as a fault; a faulty rate is one
 
 
 class _Step:
@@ -74,20 +77,26 @@ class _Step:
         bits, self.stream = next_bits(self.stream)
         return uniform(bits, 52)
 
+    def _rates_at(self, time: Value) -> CheckedRates:
+        return checked_rates(self.process, self.rates.inline(time, self.x, self.p), self.x)
+
+    def _unless_empty(self, bound: Value, source: int) -> Value:
+        """Return the size of a rate's bound, or zero if nobody is there to leave."""
+        return abs(bound) if source == OUTSIDE else self.apply("where", self.x[source] < 1, 0, abs(bound))
+
     def _bound(self) -> tuple[Value, Value]:
         """Return a bound on the total rate, and the time until which it holds."""
         apply = self.apply
         stop = self.stop
         if self.needs_quadrature:
             stop = apply("minimum", stop, self.t + (self.end - self.start) / _QUADRATURE_STEPS)
-        present = abs(self.program.combine("add", self.rates.inline(self.first, self.x, self.p)))
+        present = self.program.combine("add", self._rates_at(self.first).rates)
         if not self.is_thinned:
             return present, stop
         shortest = _SHORTEST_LOOK_AHEAD * self.end
         stop = apply("minimum", stop, self.t + larger(self.look_ahead, shortest))
-        bound = abs(
-            self.program.combine("add", upper_bounds(self.rates, Interval(self.t, stop), self.x, self.p))
-        )
+        bounds = upper_bounds(self.rates, Interval(self.t, stop), self.x, self.p)
+        bound = self.program.combine("add", map(self._unless_empty, bounds, self.process.sources))
         span = stop - self.t
         is_tight = bound * span < _CANDIDATES_AHEAD
         is_shortest = self.look_ahead < shortest
@@ -97,16 +106,6 @@ class _Step:
         return apply("where", is_finite, bound, present), apply(
             "where", apply("logical_or", is_finite, is_shortest), stop, self.t
         )
-
-    def _fault(self, rates: list[Value]) -> Value:
-        """Return one if a rate is negative or undefined, or drains an empty compartment, and zero if not."""
-        apply = self.apply
-        fault = self.fault
-        for rate, source in zip(rates, self.process.sources):
-            fault = apply("where", apply("logical_and", rate > NEGATIVE_RATE, rate < math.inf), fault, 1)
-            if source != OUTSIDE:
-                fault = apply("where", apply("logical_and", rate > 0, self.x[source] < 1), 1, fault)
-        return fault
 
     def _counts(self, events: list[Value], then: Value, reached: Value) -> list[Value]:
         """Return the counts after the step: each adds its events, or its rate's integral by Gauss' rule."""
@@ -118,7 +117,7 @@ class _Step:
         for index, (count, counted) in enumerate(zip(self.x[self.process.size :], self.process.counted)):
             if any(counted):
                 happened = self.program.combine("add", (event for event, own in zip(events, counted) if own))
-                counts.append(count + happened * at_event[index])
+                counts.append(count + self.apply("where", happened > 0, at_event[index], 0))
             else:
                 mean = self.program.combine(
                     "add", (own[index] * weight for own, (_, weight) in zip(at_nodes, rule))
@@ -132,8 +131,13 @@ class _Step:
         candidate = self.t - logarithm(self._uniform()) / bound
         reached = apply("where", candidate < stop, candidate, stop)
         then = larger(self.first, apply("minimum", reached, self.stop - MARGIN * self.stop))
-        rates = self.rates.inline(then, self.x, self.p)
-        fault = apply("where", self.t < self.end, self._fault(rates), self.fault)
+        rates, fault = self._rates_at(then)
+        if self.is_thinned:  # events would be lost without a sign
+            is_above = self.program.combine("add", rates) * (1 - _BOUND_ROUNDING) > bound
+            is_candidate = apply("logical_and", candidate < stop, fault < 1)
+            fault = apply("where", apply("logical_and", is_candidate, is_above), _ABOVE_BOUND, fault)
+        is_under_way = apply("logical_and", self.t < self.end, self.fault < 1)
+        fault = apply("where", is_under_way, fault, self.fault)
         is_running = apply("logical_and", self.t < self.end, fault < 1)
         has_candidate = apply("where", apply("logical_and", is_running, candidate < stop), 1, 0)
 
@@ -142,7 +146,7 @@ class _Step:
         events = []
         cumulative = has_fired = self.program.value(0)
         for rate, source, target in zip(rates, self.process.sources, self.process.targets):
-            cumulative = cumulative + larger(rate, self.program.value(0))
+            cumulative = cumulative + rate
             by_now = apply("where", threshold < cumulative, has_candidate, 0)
             events.append(by_now - has_fired)
             has_fired = by_now
@@ -165,24 +169,41 @@ class Gillespie:
         self.process = process
         self._step = _Step(process).formula()
 
-    def advance(self, x: Array, inputs: Array, start: float, end: float, rng: np.random.Generator) -> None:
-        """Carry x[state or count, path] from `start` to `end`, in place. `inputs` has one column, or one a path."""
+    def memory(self, states: Array, time: float) -> Array:
+        """Return no rows, since exact paths need to remember nothing."""
+        return states[:0]
+
+    def advance(self, x: Array, inputs: Array, start: float, end: float, rng: np.random.Generator) -> str:
+        """Carry the paths on as `JumpSimulator.advance` does."""
         size, paths = x.shape
         inputs = np.broadcast_to(inputs, (len(inputs), paths))
+        first_fault = ""
         for first in range(0, paths, _CHUNK):
             own = slice(first, first + _CHUNK)
             count = x[:, own].shape[1]
             extra = np.repeat([[start], [end - start], [0.0], [0.0]], count, axis=1)
             rows = np.vstack([x[:, own], extra, seed_streams(rng, count)])
             self._run(rows, inputs[:, own], start, end)
+            faulty = np.flatnonzero(rows[size + _FAULT])
+            if faulty.size:
+                first_fault = first_fault or self._describe(rows[:, faulty[0]], inputs[:, first + faulty[0]])
+                rows[:, faulty] = np.nan
             x[:, own] = rows[:size]
+        return first_fault
+
+    def _describe(self, path: Array, inputs: Array) -> str:
+        size = len(self.process.system.states)
+        if path[size + _FAULT] == _ABOVE_BOUND:
+            where = place(self.process, path[size + _NOW], path[:size])
+            raise InputError(f"exact jumps cannot bound how these rates change with time, {where}; pass dt")
+        return describe_fault(self.process, path[size + _NOW], path[:size], inputs)
 
     def _run(self, rows: Array, inputs: Array, start: float, end: float) -> None:
         """Repeat the step, gathering the paths that have not arrived into the first lanes from time to time."""
         size = len(self.process.system.states)
         lanes = aligned(len(rows), _STRIDE)
         lane_inputs = aligned(len(inputs), _STRIDE)
-        running = np.arange(rows.shape[1])
+        running = np.flatnonzero(~np.isnan(rows[0]))
         repetitions = 1
         steps = 0
         while running.size:
@@ -193,14 +214,12 @@ class Gillespie:
             self._step.code(_STRIDE)((repetitions, running.size, start, end), lanes, lane_inputs, lanes)
             rows[:, running] = block
             now, _, total_rate, fault = block[size : size + _STREAM]
-            if fault.any():
-                lane = fault.argmax()
-                raise_fault(self.process, now[lane], block[:size, lane], lane_inputs[:, lane])
-            if (steps := steps + repetitions * max(running.size, 64)) > MAX_EVENTS:
+            steps += repetitions * max(running.size, 64)
+            if steps > MAX_EVENTS:
                 raise InputError(
                     f"the exact paths have taken billions of events by t = {now.min():g}; pass dt"
                 )
-            is_running = now < end
+            is_running = (now < end) & (fault == 0)
             running = running[is_running]
-            expected = (total_rate * (end - now)).sum() / max(running.size, 1)
-            repetitions = int(min(_REPETITIONS[0] + expected, _REPETITIONS[1]))
+            expected = total_rate[is_running] @ (end - now[is_running]) / max(running.size, 1)
+            repetitions = int(min(_FEWEST_REPETITIONS + expected, _MOST_REPETITIONS))

@@ -63,9 +63,14 @@ def _bounds(name: str, *operands: Interval) -> Interval:
     if name in ("subtract", "less", "less_equal"):
         ends = apply(name, a.low, b.high), apply(name, a.high, b.low)
         return Interval(*ends) if name == "subtract" else Interval(*reversed(ends))
-    if name in ("multiply", "divide", "power"):
-        firsts = [apply("maximum", end, 0) for end in a] if name == "power" else a
-        corners = _hull(*(apply(name, first, second) for first in firsts for second in b))
+    if name == "power":
+        # It is monotone on each side of zero. A negative base gives NaN unless the exponent is whole.
+        nearest_to_zero = apply("maximum", a.low, apply("minimum", a.high, 0))
+        corners = _hull(*(apply(name, base, exponent) for base in (*a, nearest_to_zero) for exponent in b))
+        reaches_below_zero = apply("logical_and", a.low < 0, apply("less_equal", 0, a.high))
+        return _chosen(apply("logical_and", reaches_below_zero, b.low < 0), anything, corners)
+    if name in ("multiply", "divide"):
+        corners = _hull(*(apply(name, first, second) for first in a for second in b))
         keeps_its_sign = apply("logical_or", b.low > 0, b.high < 0)
         return _chosen(keeps_its_sign, corners, anything) if name == "divide" else corners
     if name in ("abs", "cosh"):
@@ -79,6 +84,12 @@ def _bounds(name: str, *operands: Interval) -> Interval:
         ends = apply(name, a.low), apply(name, a.high)
         has_no_pole = apply("logical_and", a.high - a.low < math.pi, apply("less_equal", *ends))
         return _chosen(has_no_pole, Interval(*ends), anything)
+    if name == "equal":
+        overlap = apply("logical_and", apply("less_equal", a.low, b.high), apply("less_equal", b.low, a.high))
+        coincide = apply(
+            "logical_and", apply("less_equal", a.high, b.low), apply("less_equal", b.high, a.low)
+        )
+        return Interval(coincide, overlap)
     if name == "where":
         _, if_true, if_false = operands
         return _chosen(a.low, if_true, _chosen(a.high, _hull(*if_true, *if_false), if_false))

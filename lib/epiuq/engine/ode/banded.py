@@ -88,7 +88,8 @@ class _Sample:
         options = {"ml": self.bandwidth, "mu": self.bandwidth, "mxstep": _MAX_STEPS, "h0": 1e-9 * span}
         tolerances = {"rtol": rtol, "atol": np.broadcast_to(atol, len(x))[self.order], "hmax": span / 4}
         grid = np.append(0, times - first)
-        # One narrow filter that stays, since `catch_warnings` is not thread-safe.
+        # odeint always warns of a failure, even with `full_output`, so only a filter can turn that into an error
+        # that we handle. It covers this module alone, and stays because `catch_warnings` is not thread-safe.
         warnings.filterwarnings("error", category=scipy.integrate.ODEintWarning, module=__name__)
         with LSODA_LOCK:
             solved = scipy.integrate.odeint(

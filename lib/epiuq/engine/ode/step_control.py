@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from epiuq.checks import Array
-from epiuq.engine.codegen.calls import call, largest
+from epiuq.engine.codegen.calls import call, copy, largest
 from epiuq.engine.codegen.jit import jitable
 from epiuq.engine.ode.events import (
     NONE,
@@ -89,6 +89,45 @@ def restart(solver: Solver, guards: Guards | None, t: float) -> None:
     if guards is not None:
         for k in range(len(guards.kinds)):
             guards.before[VALUE, k] = math.nan
+
+
+@jitable
+def set_input(solver: Solver, row: int, value: float) -> None:
+    """Give one input this value in every lane."""
+    for lane in range(solver.lanes):
+        solver.p[row * solver.lanes + lane] = value
+
+
+@jitable
+def start_from(solver: Solver, guards: Guards | None, initial: int) -> None:
+    """Begin at t = 0, from the states that the formula at the address `initial` gives."""
+    call(initial, 0.0, solver.p, solver.p, solver.work[0])
+    restart(solver, guards, 0.0)
+
+
+@jitable
+def read_states(solver: Solver, x: Array) -> None:
+    """Copy the states that the solver has reached, with all their lanes."""
+    copy(solver.work[solver.controller[0].current], x)
+
+
+@jitable
+def write_states(solver: Solver, x: Array) -> None:
+    """Let the solver go on from other states."""
+    copy(x, solver.work[solver.controller[0].current, : x.size])
+
+
+@jitable
+def evaluate_at_present(solver: Solver, address: int, out: Array) -> None:
+    """Run a formula at the solver's time, states and inputs."""
+    controller = solver.controller[0]
+    call(address, controller.t, solver.work[controller.current], solver.p, out)
+
+
+def underflowed(solver: Solver) -> Array:
+    """Tell for each state whether the last run lost it to underflow for good."""
+    (controller,) = solver.controller
+    return (solver.work[controller.current, : solver.size] == 0) & np.isfinite(controller.underflow_time)
 
 
 @jitable

@@ -108,6 +108,19 @@ class CompiledSystem:
             cancelled=cancellation_flag(),
         )
 
+    def solver_at(self, inputs: Array, starts: Array, horizon: float, rtol: float, max_steps: int) -> Solver:
+        """Allocate a solver with a lane for each column of `inputs`, for a loop that drives it by itself."""
+        solver = self.solver(starts, horizon, rtol, inputs.shape[1], max_steps)
+        solver.p[: inputs.size] = inputs.ravel()
+        return solver
+
+    def upgraded(self, solver: Solver) -> Solver | None:
+        """Return the solver with the Rosenbrock step if it has stopped for lack of that, and otherwise None."""
+        if solver.rosenbrock or not solver.controller["needs_rosenbrock"][0]:
+            return None
+        self.needs_rosenbrock = True
+        return solver._replace(rosenbrock=self._rosenbrock.address(solver.lanes))
+
     @property
     def has_guards(self) -> bool:
         """Whether the system has switches that must be found by event location."""

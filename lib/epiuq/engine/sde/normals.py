@@ -21,7 +21,8 @@ _RADIUS_BITS = 40  # of the 64, which reaches 7.5 standard deviations; the rest 
 
 def seed_streams(rng: np.random.Generator, paths: int) -> Array:
     """Draw each path's initial generator state, held in floats like all else that a program reads."""
-    return rng.integers(0, 2**64, (STREAM_ROWS, paths), dtype=np.uint64).view(float)
+    # Path by path, so that a path's stream does not depend on how many are seeded with it.
+    return rng.integers(0, 2**64, (paths, STREAM_ROWS), dtype=np.uint64).view(float).T
 
 
 def _pattern(number: float) -> int:

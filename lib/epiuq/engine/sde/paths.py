@@ -6,19 +6,19 @@ Inputs are shaped (input, sample), and results (time, variable, sample).
 import functools
 import itertools
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from epiuq.checks import Array
 from epiuq.engine.codegen.formula import Formula, formula
 from epiuq.engine.codegen.machine import aligned
+from epiuq.engine.history import History, Recording
 from epiuq.engine.ode.breakpoints import explicit_breakpoints, implicit_breakpoints
 from epiuq.engine.ode.step_control import MARGIN
 from epiuq.engine.ode.system import compile_system
 from epiuq.engine.sde.normals import STREAM_ROWS, seed_streams
 from epiuq.engine.sde.schemes import bounded_states, sde_steps
-from epiuq.engine.windows import sum_windows, window_grid
 from epiuq.model.system import System
 from epiuq.parallel import stop_if_cancelled
 
@@ -26,14 +26,6 @@ _MARGIN = 1e-7  # of a step; no error control would notice a stage on the wrong 
 _CHUNK = 1024  # paths that are stepped together
 _OPERATIONS_AT_ONCE = 2**29  # a fraction of a second's work, after which an interrupt is felt
 _STRIDE = _CHUNK + 8  # rows a power of two apart would compete for the same lines of the cache
-
-
-class Origin(NamedTuple):
-    """Where paths begin. `counted[time, count, sample]` is what each window has gathered before then."""
-
-    time: float
-    states: Array
-    counted: Array | float = 0.0
 
 
 class _Chunk:
@@ -75,10 +67,10 @@ class Stepper:
         inputs: Array,
         dt: float,
         rng: np.random.Generator,
-        origin: Origin | None = None,
+        history: History | None = None,
     ) -> Array:
-        """Simulate paths from the initial values or from `origin`, and add the outputs."""
-        values = self.raw_paths(times, inputs, dt, rng, origin)
+        """Simulate paths from the initial values or on from their history, and add the outputs."""
+        values = self.raw_paths(times, inputs, dt, rng, history)
         self._project_to_zero(values, times, inputs)
         return self.compiled.with_outputs(values, times, inputs)
 
@@ -88,7 +80,7 @@ class Stepper:
         inputs: Array,
         dt: float,
         rng: np.random.Generator,
-        origin: Origin | None = None,
+        history: History | None = None,
         split: int | None = None,
     ) -> Array:
         """Simulate paths without outputs, leaving in place whatever a step has overshot zero by.
@@ -96,25 +88,36 @@ class Stepper:
         From one state of `rng`, a `split` of 1 and of 2 follow the same noise in steps of dt and dt/2.
         """
         solver = self.compiled
-        origin = origin or Origin(0.0, solver.start(inputs))
-        grid = window_grid(times, solver.windows, origin.time)
+        recording = Recording(solver, times, inputs.shape[1], history)
+        origin = recording.origin
+        starts = history.pieces[-1].copy() if history else solver.start(inputs)
+        starts[solver.counts] = 0
         implicit = implicit_breakpoints(self.system, solver.switches, inputs[:, 0], times[-1])
-        pieces = solver.allocate(grid, inputs.shape[1])
-        rows = {time: row for row, time in enumerate(grid.tolist())}
-        for first in range(0, inputs.shape[1], _CHUNK):
+        rows = {time: row for row, time in enumerate(recording.ahead.tolist())}
+        for first in range(0, inputs.shape[1] if rows else 0, _CHUNK):
             own = slice(first, first + _CHUNK)
-            chunk = _Chunk(origin.states[:, own], inputs[:, own], rng)
-            known = explicit_breakpoints(solver.switches, inputs[:, own], origin.time, times[-1])
+            chunk = _Chunk(starts[:, own], inputs[:, own], rng)
+            known = explicit_breakpoints(solver.switches, inputs[:, own], origin, times[-1])
             switches = np.union1d(implicit, known)
-            breakpoints = np.union1d(grid, switches[switches >= origin.time]).tolist()
-            for start, end in itertools.pairwise([origin.time, *breakpoints]):
+            breakpoints = np.union1d(recording.ahead, switches[switches > origin]).tolist()
+            for start, end in itertools.pairwise([origin, *breakpoints]):
                 self._advance(chunk, start, end, dt, split)
                 if end in rows:
-                    pieces[rows[end], : solver.size, own] = chunk.states
+                    recording.pieces[rows[end], :, own] = chunk.states
                     chunk.states[solver.counts] = 0
-        values = sum_windows(pieces, grid, times, solver.windows)
-        values[:, list(solver.windows)] += origin.counted
-        return values
+        return recording.values()
+
+    def iterates(self, steps: Array, inputs: Array, dt: float) -> Array:
+        """Return the states after each of these numbers of whole steps, for a system whose noise is zero."""
+        starts = self.compiled.start(inputs)
+        iterates = np.empty((len(steps), *starts.shape))
+        for first in range(0, inputs.shape[1], _CHUNK):
+            own = slice(first, first + _CHUNK)
+            chunk = _Chunk(starts[:, own], inputs[:, own], np.random.default_rng(0))
+            for row, (done, wanted) in enumerate(itertools.pairwise([0, *steps])):
+                chunk.repeat(self._one, int(wanted - done), done * dt, dt, dt, _MARGIN * dt)
+                iterates[row, :, own] = chunk.states
+        return iterates
 
     def _advance(self, chunk: _Chunk, start: float, end: float, dt: float, split: int | None) -> None:
         """Go from `start` to `end` in equal steps. Two at a time use both normals of a Box-Muller pair."""

@@ -21,6 +21,7 @@ from epiuq.checks import InputError
 from epiuq.engine.codegen.formula import Formula, formula
 from epiuq.engine.codegen.program import Program, Value
 from epiuq.engine.sde.normals import STREAM_ROWS, normal_pair
+from epiuq.model.derivatives import with_empty_states_absorbing
 from epiuq.model.switches import fractional_powers
 from epiuq.model.system import Symbols, System, gradient, jacobian, lie_derivative
 
@@ -121,6 +122,8 @@ class _Scheme:
             seen = list(states)
             for row in self.bounded:
                 seen[row] = program.apply("maximum", seen[row], 0)
+            if self.bounded:  # a whole population can then die out
+                expressions = [with_empty_states_absorbing(own, self.system.states) for own in expressions]
             return formula(tuple(expressions), self.system.states, symbols).inline(time, seen, inputs)
 
         first = t + margin

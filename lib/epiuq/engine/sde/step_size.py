@@ -118,7 +118,8 @@ class _Pilot:
         failures = 0
         while self.steps(dt) < _MAX_CHOSEN_STEPS:
             if (errors := self.errors(dt)) is None:
-                if (failures := failures + 1) == 3:
+                failures += 1
+                if failures == 3:
                     return dt, True  # the model itself blows up, which the result reports
                 dt /= 8
                 continue
@@ -145,6 +146,12 @@ class _Pilot:
             )
 
 
+def check_step_count(end: float, dt: float) -> None:
+    """Refuse a step with which a run would not end."""
+    if end / dt > MAX_STEPS:
+        raise InputError(f"dt = {dt:g} needs {end / dt:.3g} steps; the limit is {MAX_STEPS:,}")
+
+
 def choose_discretisation(
     system: System, times: Array, inputs: Array, samples: int, scheme: str | None, dt: float | None
 ) -> Discretisation:
@@ -161,7 +168,6 @@ def choose_discretisation(
         dt, found = _Pilot(solver, inputs, checkpoints).refine(samples)
         if found:
             return Discretisation(solver, dt)
-    if times[-1] / dt > MAX_STEPS:
-        raise InputError(f"dt = {dt:g} needs {times[-1] / dt:.3g} steps; the limit is {MAX_STEPS:,}")
+    check_step_count(times[-1], dt)
     _Pilot(solver, inputs[:, :_CHECKING], checkpoints).check(dt)
     return Discretisation(solver, dt)

@@ -14,6 +14,7 @@ from epiuq.distributions import fixed_points
 from epiuq.model.core import Model, check_model
 from epiuq.propagation.chaos.families import family
 from epiuq.random_inputs import Random, RandomInputs, as_random
+from epiuq.streams import Streams
 
 MAX_TERMS = 2000
 MAX_ORDER = 60
@@ -135,7 +136,7 @@ class SampledBasis(Basis):
         self.degrees = _degrees(len(random.names), order)
         points = random.rows
         if points is None or points.shape[1] > _MAX_GRID:
-            points = random.draw(_SAMPLED_POINTS, "sobol", np.random.default_rng(1))
+            points = random.draw(_SAMPLED_POINTS, "sobol", Streams(1))
         if points.shape[1] < 2 * len(self):
             raise InputError(
                 f"{points.shape[1]} draws cannot fix the {len(self)} terms of order {order}; use monte_carlo"

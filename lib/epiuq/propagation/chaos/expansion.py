@@ -42,6 +42,11 @@ class Problem:
         """Return all the model's inputs, with the random ones taken from points[input, point]."""
         return self.model.input_values(dict(zip(self.basis.random.names, points)))
 
+    def initial_coefficients(self) -> Array:
+        """Project the initial values onto the basis, and return them as [state or count, term]."""
+        design = self.basis.design
+        return self.solver.start(self.inputs(design.points)) @ design.projector
+
     def solve(self, times: Array, points: Array) -> Array:
         """Solve the model itself at the points, and return values[time, variable, point]."""
         size = 24 * len(times) * len(self.model.variables) * points.shape[1]

@@ -29,7 +29,7 @@ def _coefficients(problem: Problem, times: Array, terms: Terms) -> Array:
     solver = problem.solver
     design = problem.basis.design
     size = len(problem.basis)
-    start = solver.start(problem.inputs(design.points)) @ design.projector
+    start = problem.initial_coefficients()
     centre = design.points @ design.projector[:, :1]
     pilot_times = dense_times(times)
     central = np.abs(problem.solve(pilot_times, centre))[:, : solver.size, 0]

@@ -2,8 +2,9 @@
 
 import functools
 import math
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import sympy as sp
@@ -13,6 +14,7 @@ from epiuq.model.algebra import TIME
 from epiuq.model.core import Model
 from epiuq.model.typeset import Equations
 from epiuq.propagation.chaos.basis import Basis
+from epiuq.propagation.chaos.expansion import Problem
 from epiuq.propagation.chaos.families import Recurrence
 from epiuq.propagation.chaos.products import join, product_table
 from epiuq.propagation.chaos.projection import Terms, prepare
@@ -64,6 +66,8 @@ class GalerkinSystem(Equations):
     ----------
     indexed : tuple of sympy.Eq
         The same system in a line for each state, with sums over inner products.
+    initial : tuple of sympy.Eq
+        Each coefficient at t = 0, as a number. With `values`, that is all that a solver needs.
     basis : tuple of sympy.Eq
         The orthonormal Ψ_i, in standardised inputs ξ.
     values : dict
@@ -76,8 +80,26 @@ class GalerkinSystem(Equations):
     """
 
     indexed: Equations
+    initial: Equations
     basis: Equations
     values: dict[sp.Expr, float]
+
+    def __new__(
+        cls,
+        equations: Iterable[sp.Eq] = (),
+        /,
+        *,
+        indexed: Iterable[sp.Eq] = (),
+        initial: Iterable[sp.Eq] = (),
+        basis: Iterable[sp.Eq] = (),
+        values: Mapping[sp.Expr, float] | None = None,
+    ) -> Self:
+        system = super().__new__(cls, equations)
+        system.indexed = Equations(indexed)
+        system.initial = Equations(initial)
+        system.basis = Equations(basis)
+        system.values = dict(values or {})
+        return system
 
 
 def _input_coefficients(basis: Basis) -> list[tuple[sp.Indexed, sp.Indexed]]:
@@ -140,6 +162,17 @@ def _indexed(model: Model, terms: Terms, basis: Basis) -> Equations:
     return Equations(sp.Eq(left, right, evaluate=False) for left, right in zip(lefts, rights))
 
 
+def _initial(model: Model, basis: Basis) -> list[sp.Eq]:
+    """Project each initial value onto the basis. What is only the quadrature's rounding becomes zero."""
+    start = Problem(model, basis).initial_coefficients()
+    start[np.abs(start) < 1e-13 * np.abs(start).max(axis=1, keepdims=True)] = 0
+    return [
+        sp.Eq(sp.Function(f"{state}_{i}")(0), sp.Float(value) if value else 0, evaluate=False)
+        for state, coefficients in zip(_rows(model), start)
+        for i, value in enumerate(coefficients)
+    ]
+
+
 def _polynomials(basis: Basis) -> Equations:
     def orthonormal(name: str, recurrence: Recurrence, degree: int) -> sp.Expr:
         polynomials, norms = _monic(recurrence)
@@ -179,17 +212,21 @@ def galerkin_system(model: Model, random: Random, order: int = 3) -> GalerkinSys
             f"{listed(dependent)} are drawn together, so their inner products have no closed form"
         )
     try:
-        system = GalerkinSystem(_explicit(model, terms, basis))
+        explicit = _explicit(model, terms, basis)
     except InputError:
         raise InputError(
             f"written out, a term of this system has more than {MAX_SHOWN_PRODUCTS:,} products; "
             f"a lower order shows the same structure"
         ) from None
-    system.indexed = _indexed(model, terms, basis)
-    system.basis = _polynomials(basis)
-    system.values = {
+    values = {
         sp.Symbol(name): value for name, value in model.parameters.items() if name not in basis.random.names
     }
-    for symbols, one in zip(_input_coefficients(basis), basis.families):
-        system.values |= dict(zip(symbols, one.mean_and_std))
-    return system
+    for symbols, family in zip(_input_coefficients(basis), basis.families):
+        values |= dict(zip(symbols, family.mean_and_std))
+    return GalerkinSystem(
+        explicit,
+        indexed=_indexed(model, terms, basis),
+        initial=_initial(model, basis),
+        basis=_polynomials(basis),
+        values=values,
+    )

@@ -32,7 +32,8 @@ class Kernels:
     the distance from the path without noise, which is written with a bar.
 
     A scalar model with constant coefficients, about "linear", also has closed forms: `kernels[k, n]` and
-    `.solutions`, which hold where t_1 ≤ … ≤ t_n ≤ t, and `.mean` and `.variance`.
+    `.solutions`, which hold where t_1 ≤ … ≤ t_n ≤ t, and `.mean` and `.variance`. These are the moments
+    of `whep(..., about="linear")`. By default `whep` expands about "solution", and gives other numbers.
 
     Examples
     --------
@@ -155,7 +156,7 @@ class Kernels:
 
 
 def whep_kernels(model: Model, order: int = 2, corrections: int = 1, about: str = "linear") -> Kernels:
-    """Derive the kernel equations that `whep` solves, in sympy.
+    """Derive the kernel equations in sympy. `whep` gives their moments if it is called with the same `about`.
 
     Parameters
     ----------
@@ -167,6 +168,7 @@ def whep_kernels(model: Model, order: int = 2, corrections: int = 1, about: str 
         The highest power of the small terms.
     about : {"linear", "solution"}
         What to expand around. The first has closed forms, for a scalar model with constant coefficients.
+        The default of `whep` is the second.
 
     Returns
     -------

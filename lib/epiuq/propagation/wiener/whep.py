@@ -14,6 +14,8 @@ series in the size ε of the nonlinear terms makes them linear, and `series` sol
 time.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 import sympy as sp
 import xarray as xr
@@ -22,6 +24,7 @@ from numpy.typing import ArrayLike
 from epiuq.checks import Array, as_times, keeps_warnings, listed, warn
 from epiuq.engine import dense_times, formula
 from epiuq.model.core import Model, is_counted
+from epiuq.model.display import Display
 from epiuq.model.system import jacobian
 from epiuq.propagation.wiener.convergence import check_convergence
 from epiuq.propagation.wiener.drift import check_arguments
@@ -78,10 +81,25 @@ class WhepForecast(Forecast):
     True
     """
 
-    series: xr.Dataset
-    last_correction: xr.Dataset
-    order_error: xr.Dataset
-    converged: bool
+    def __init__(
+        self,
+        method: str,
+        times: Array,
+        variables: Sequence[str],
+        mean: Array,
+        std: Array,
+        display: Display,
+        *,
+        series: xr.Dataset | None = None,
+        last_correction: xr.Dataset | None = None,
+        order_error: xr.Dataset | None = None,
+        converged: bool = True,
+    ) -> None:
+        super().__init__(method, times, variables, mean, std, display)
+        self.series = series
+        self.last_correction = last_correction
+        self.order_error = order_error
+        self.converged = converged
 
 
 def _report(model: Model, times: Array, stalled: Array, moments: Array, missing: Array, remedy: str) -> None:
@@ -135,7 +153,8 @@ def whep(
     Notes
     -----
     The solution is x = Σ_n ∫ x⁽ⁿ⁾(t; t_1, …, t_n) H⁽ⁿ⁾ for n up to `order`, and each kernel x⁽ⁿ⁾ is a series
-    in the nonlinearity (Cortés et al., 2012). `whep_kernels` shows their equations.
+    in the nonlinearity (Cortés et al., 2012). `whep_kernels` shows their equations, but by default it expands
+    about "linear", and this function about "solution". They give the same numbers only for the same `about`.
 
     Examples
     --------
@@ -168,11 +187,16 @@ def whep(
             moments = np.dstack([moments, _output_moments(model, outputs, times, moments[0], covariance)])
         mean, variance = moments
         std = np.sqrt(np.where(stalled.any(axis=1, keepdims=True), variance, variance.clip(0)))
-    method = f"WHEP, order {order}, corrections {corrections}"
-    forecast = WhepForecast(method, times, [*model.states, *outputs], mean, std, model.display)
     coordinates = {"moment": _MOMENTS, "correction": range(corrections + 1)}
-    forecast.series = labelled(series.terms[:, :, wanted], times, model.states, **coordinates)
-    forecast.last_correction = labelled(last[:, wanted], times, model.states, moment=_MOMENTS)
-    forecast.order_error = labelled(missing, times, model.states, moment=_MOMENTS)
-    forecast.converged = not stalled.any()
-    return forecast
+    return WhepForecast(
+        f"WHEP, order {order}, corrections {corrections}",
+        times,
+        [*model.states, *outputs],
+        mean,
+        std,
+        model.display,
+        series=labelled(series.terms[:, :, wanted], times, model.states, **coordinates),
+        last_correction=labelled(last[:, wanted], times, model.states, moment=_MOMENTS),
+        order_error=labelled(missing, times, model.states, moment=_MOMENTS),
+        converged=not stalled.any(),
+    )

@@ -74,7 +74,8 @@ class Choice:
 
     def keep(self, column: str, wanted: list[str], reason: str = "asked for") -> None:
         kept = self.records[column].isin(wanted) | self.records[column].isna()
-        if others := (~kept).sum():
+        others = (~kept).sum()
+        if others:
             labels = listed(map(quoted, wanted), 4)
             self.notes.append(f"{_name(column)}: {labels} {reason}; {others:,} other cells set aside")
         self.records = self.records[kept]
@@ -98,24 +99,28 @@ class Choice:
 
     def narrow(self, request: Request) -> None:
         """Keep what the user has asked for."""
+        regions = self.values("region")
         if request.region is not None:
             self._keep_region(request.region)
-        elif len(regions := self.values("region")) > 1:
+        elif len(regions) > 1:
             filled = self.records.loc[~where_true(self.records["cell"], is_missing), "region"].value_counts()
             raise choose("regions", "region", sorted(regions, key=lambda name: -filled.get(name, 0)))
         years = [as_count(year, "a year to exclude") for year in as_list(request.exclude)]
-        if (left_out := self.records["year"].isin(years)).any():
+        left_out = self.records["year"].isin(years)
+        if left_out.any():
             self.notes.append(f"left out: {listed(years)}, on {on_lines(self.records['line'][left_out])}")
             self.records = self.records[~left_out]
         by = request.by and self.by_name[look_up(request.by, self.by_name, "column", "by")]
         if by and self.values(by) and request.by not in request.where:  # even if the column has a total
             raise choose("groups", "where", self.values(by), key=request.by)
         for name, value in request.where.items():
-            self.keep_named(self.by_name[column_in_where(name, value, self.by_name)], value, "where", name)
+            column = self.by_name[column_in_where(name, value, self.by_name)]
+            self.keep_named(column, value, "where", name)
         if request.sex is not None:
             self._keep_sex(request.sex)
         if request.measure is not None:
-            self.keep_named([*self._holding(request.measure), MEASURE][0], request.measure, "measure")
+            column = next(iter(self._holding(request.measure)), MEASURE)
+            self.keep_named(column, request.measure, "measure")
 
     def _keep_sex(self, sex: str) -> None:
         """Keep one sex. Of "Female" and "Female: 20-34 years", the word women stands for the first."""
@@ -131,8 +136,8 @@ class Choice:
         raise Question(f"it has no rows for the sex {quoted(sex)}", sex=None)
 
     def _is_complete(self, measure: str) -> bool:
-        own = self.records[self.records[MEASURE].isna() | (self.records[MEASURE] == measure)]
-        classes = [Bmi.EVERYONE, *own["weight"].dropna().unique()]
+        measured = self.records[self.records[MEASURE].isna() | (self.records[MEASURE] == measure)]
+        classes = [Bmi.EVERYONE, *measured["weight"].dropna().unique()]
         return bool(recipes(Bmi.OBESE, *classes) and recipes(Bmi.OVERWEIGHT, *classes))
 
     def _is_stratum(self, column: str) -> bool:
@@ -165,12 +170,14 @@ class Choice:
         return "" if "" in values and has_groups else None
 
     def _take_defaults(self) -> None:
-        if complete := list(filter(self._is_complete, self.values(MEASURE))):
+        complete = list(filter(self._is_complete, self.values(MEASURE)))
+        if complete:
             self.keep(MEASURE, complete, "has both classes")
         # Each column gets two turns, as another's default may settle it. A blank is the total only if no
         # other column has one in words, so those come first.
         for column in sorted(self.columns * 2, key=lambda column: self._default(column) == ""):
-            if self._divides(column) and (default := self._default(column)) is not None:
+            default = self._default(column) if self._divides(column) else None
+            if default is not None:
                 self.keep(column, [default], "taken as the default")
 
     def _obscurity(self, column: str) -> tuple[bool, int]:
@@ -193,7 +200,8 @@ class Choice:
             if self._divides(column):
                 raise self._question(column)
         self._note_groups()
-        if len(repeated := self._repeated()):
+        repeated = self._repeated()
+        if len(repeated):
             years = sorted(set(repeated["year"]))
             lines = sorted(repeated.loc[repeated["year"] == years[0], "line"].unique())
             cause = f"the year {years[0]} is repeated, on lines {listed(lines, 8)}; use `skip` or `exclude`"

@@ -23,11 +23,18 @@ def _year_column(grid: Grid) -> str | None:
     named = grid.called("year") + grid.called("time", "date")
     others = [name for name in grid.cells if not statistic(name) and not is_called(name, "remark")]
     candidates = named if len(years_across) > 1 else named + others
-    if found := [name for name in candidates if grid.is_mostly(name, is_period)]:
-        # A date of publication has the same year in every row, so it comes last.
-        return max(found, key=lambda own: is_called(own, "year") or len({*map(year_of, grid.texts(own))}) > 1)
-    if years_across or named:
-        return None if years_across else named[0]
+    found = [name for name in candidates if grid.is_mostly(name, is_period)]
+
+    def is_likely(name: str) -> bool:
+        """A date of publication has the same year in every row, so it comes last."""
+        return is_called(name, "year") or len(set(map(year_of, grid.texts(name)))) > 1
+
+    if found:
+        return max(found, key=is_likely)
+    if years_across:
+        return None
+    if named:
+        return named[0]
     cause = f"no column of years among {listed(grid.cells)}; name it with `time`"
     raise Question(cause, time=max(grid.cells, key=lambda name: sum(map(is_period, grid.texts(name)))))
 
@@ -90,7 +97,8 @@ class Layout:
         self.values = self._find_values(possible, value)
         given = {sample_size: "sample_size"} if sample_size else {}
         rest = [name for name in self.others if name not in (*self.values, *given)]
-        self.companions = {name: kind for name in rest if (kind := self._companion(name))} | given
+        kinds = {name: self._companion(name) for name in rest}
+        self.companions = {name: kind for name, kind in kinds.items() if kind} | given
         self.label_columns = [name for name in rest if name not in self.companions and self._has_labels(name)]
         self._account_for([name for name in rest if name not in (*self.companions, *self.label_columns)])
         self._fill_merged_labels()
@@ -106,7 +114,8 @@ class Layout:
 
     def class_in_header(self, column: str) -> str | None:
         whole = " ".join(filter(None, self.levels[column]))
-        return next((own for own in (*self.levels[column][::-1], whole) if self.classes.of(own, whole)), None)
+        labels = [*reversed(self.levels[column]), whole]
+        return next((label for label in labels if self.classes.of(label, whole)), None)
 
     def _statistic(self, column: str) -> str | None:
         return statistic(" ".join(self.levels[column]))
@@ -149,11 +158,12 @@ class Layout:
         # The heaviest class tends to come last, among several columns of values or else down a column.
         values = _value_columns(grid, self.numeric, None) if self.year_column else [grid.cells.columns[-1]]
         down = [grid.texts(name) for name in of_text if not is_called(name, "region", "stratum", "remark")]
-        down = [own for own in down if len(values) == 1 and len(own) > 1 and not any(map(sex_of, own))]
+        down = [texts for texts in down if len(texts) > 1 and not any(map(sex_of, texts))]
+        candidates = down[-1] if down and len(values) == 1 else values
         labels = listed(map(quoted, grid.labels(most=12)))
         cause = "nothing in it is called overweight or obese; in `classes`, give its own label or column for"
         cause += f" obese, and for overweight or excess_weight if it has one. Its labels are {labels}"
-        raise Question(cause, classes={"obese": [values, *down][-1][-1]})
+        raise Question(cause, classes={"obese": candidates[-1]})
 
     def _companion(self, column: str) -> str | None:
         """Tell which limit or size a column holds. Limits at another level than 95% are of no use."""
@@ -168,7 +178,8 @@ class Layout:
     def _account_for(self, unused: list[str]) -> None:
         if unused:
             self.grid.notes.append(f"columns of other numbers set aside: {listed(unused)}")
-        if labels := [name for name in self.label_columns if name != self.class_column]:
+        labels = [name for name in self.label_columns if name != self.class_column]
+        if labels:
             self.grid.notes.append(f"columns read as labels and remarks: {listed(labels)}")
         if self.year_column:
             values = listed(map(quoted, self.values), 12)

@@ -38,6 +38,7 @@ class Report:
         self.files: dict[str, bytes] = {}
         with collect_warnings() as self.warnings:
             self.forecasts = study.forecast(until, seed)
+        self.ends = wording.at_the_end(self.forecasts)
 
     def _picture(self, name: str, number: int = 0) -> str:
         """Keep the current figure as a file, and return it as text for the page."""
@@ -64,7 +65,7 @@ class Report:
 
     def many_series(self) -> dict[str, Any]:
         """Make the charts and the table of all the series."""
-        ends = wording.at_the_end(self.forecasts).sort_values("mean", ascending=False)
+        ends = self.ends.sort_values("mean", ascending=False)
         longest = ends["waves"].nlargest(_MOST_DRAWN).index
         drawn = [name for name in ends.index if name in longest]
         parts: dict[str, Any] = {"panels": [], "rankings": [], "undrawn": len(ends) - len(drawn)}
@@ -73,7 +74,7 @@ class Report:
                 {name: self.forecasts[name] for name in drawn[first : first + figures.MOST_PANELS]}
             )
             parts["panels"].append(self._picture("all_series", number))
-        table = wording.all_series(self.forecasts).table
+        table = wording.table_of_ends(self.ends).table
         if self.study.name is not None:
             self._spreadsheet("all_series.csv", list(self.forecasts))
             return parts | {"others": table}
@@ -85,14 +86,17 @@ class Report:
 
     def track_record(self, trials: pd.DataFrame | None) -> dict[str, Any]:
         """Tabulate the backtest of the series shown, and of the whole panel if that is more."""
-        if trials is None or not (own := trials["region"].isin(self.study.shown)).any():
+        if trials is None:
             return {}
-        held = trials[own].groupby("region")["year"].nunique().max()
+        is_shown = trials["region"].isin(self.study.shown)
+        if not is_shown.any():
+            return {}
+        held = trials[is_shown].groupby("region")["year"].nunique().max()
         parts = {
-            "record": wording.plain_scores(trials[own]),
+            "record": wording.plain_scores(trials[is_shown]),
             "held": f"{held} surveys" if held > 1 else "survey",
         }
-        return parts if own.all() else parts | {"panel_record": wording.plain_scores(trials)}
+        return parts if is_shown.all() else parts | {"panel_record": wording.plain_scores(trials)}
 
     def scenarios(self, changes: Sequence[tuple[str, float]], start: int | None) -> dict[str, Any]:
         """Make the chart and the table of the differences that changed rates would make."""
@@ -107,7 +111,9 @@ class Report:
             differences = [forecast.scenario(rate, percent, start) for rate, percent in changes]
         self.warnings += forecast.posterior.warnings
         labels = [wording.scenario_label(rate, percent) for rate, percent in changes]
-        ends = 100 * pd.concat([own.to_dataframe().tail(2) for own in differences]).set_index("variable")
+        ends = 100 * pd.concat([change.to_dataframe().tail(2) for change in differences]).set_index(
+            "variable"
+        )
         figures.scenario_chart(ends, labels, self.until)
         table = pd.DataFrame({"Change in the rate of": labels})
         for name in ("obese", "overweight"):
@@ -185,7 +191,7 @@ def report_files(
     parts |= {
         "title": title or wording.title(study),
         "basis": wording.what_was_read(study),
-        "finding": wording.headline(study, report.forecasts),
+        "finding": wording.finding(study, report.ends),
         "cautions": cautions(study, trials, report.warnings),
         "pooling": wording.pooling(study),
         "leading": study.leading,

@@ -118,8 +118,13 @@ def what_was_read(study: Study) -> str:
 
 
 def headline(study: Study, forecasts: Mapping[str, PrevalenceForecast]) -> str:
-    """State the finding in two sentences."""
-    ends = at_the_end({name: forecasts[name] for name in study.shown})
+    """State the finding of these forecasts."""
+    return finding(study, at_the_end(forecasts))
+
+
+def finding(study: Study, ends: pd.DataFrame) -> str:
+    """State the finding in two sentences. `ends` is from `at_the_end`."""
+    ends = ends.loc[study.shown]
     adjective = _ADJECTIVES[study.leading]
     if study.name is None:
         lowest, highest = (
@@ -189,8 +194,12 @@ def plain_scores(trials: pd.DataFrame) -> pd.DataFrame:
 
 
 def all_series(forecasts: Mapping[str, PrevalenceForecast]) -> SortableTable:
-    """Tabulate every series' last survey and last forecast, in percent."""
-    ends = at_the_end(forecasts)
+    """Tabulate the ends of these forecasts."""
+    return table_of_ends(at_the_end(forecasts))
+
+
+def table_of_ends(ends: pd.DataFrame) -> SortableTable:
+    """Tabulate every series' last survey and last forecast, in percent. `ends` is from `at_the_end`."""
     columns = {
         "Series": ends.index,
         "Surveys": ends["waves"],

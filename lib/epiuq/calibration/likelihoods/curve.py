@@ -1,35 +1,21 @@
-"""The deterministic solution as a function of the unknowns, with its derivatives."""
+"""The deterministic solution as a function of the unknowns, and its distance from the observations."""
 
-import contextlib
 import copy
-import functools
-from typing import Any
+from typing import Self
 
 import numpy as np
 import pandas as pd
 
-from epiuq.calibration.optimisers.multistart import (
-    LEADING_FRACTIONS,
-    Box,
-    best_estimate,
-    local_least_squares,
-    multistart,
-    promising_starts,
-    search_from_each,
-)
-from epiuq.checks import Array, InputError
+from epiuq.calibration.likelihoods.compiled import ROUGH_MAX_STEPS
+from epiuq.checks import Array
 from epiuq.differences import finite_differences, relative_steps
 from epiuq.engine import CompiledSystem, compile_system, padded_lanes
 from epiuq.model.core import Model
 from epiuq.model.derivatives import with_sensitivities
 from epiuq.model.switches import moves_a_discontinuity
-from epiuq.parallel import thread_count
 
 _RTOL = 1e-10
 _ROUGH_RTOL = 1e-6
-ROUGH_MAX_STEPS = 5000  # a rough search treats values that need more steps as hopeless
-_ROUGH_EVALUATIONS = 60
-_FINALISTS = 3  # of the rough searches, which are finished at full accuracy
 _DIFFERENCED_RTOL = 1e-12
 _MANY_STATES = 50  # deriving and compiling the sensitivities of more takes longer than differences do
 
@@ -37,7 +23,8 @@ _MANY_STATES = 50  # deriving and compiling the sensitivities of more takes long
 class Curve:
     """The solution without noise. A rough curve is less accurate, and gives up where the solver needs many steps."""
 
-    def __init__(self, model: Model, names: list[str], is_rough: bool = False) -> None:
+    def __init__(self, model: Model, names: list[str], sizes: Array, is_rough: bool = False) -> None:
+        self.sizes = sizes  # typical of the unknowns
         self.is_rough = is_rough
         self.model = model.without_noise()
         self.names = names
@@ -76,7 +63,7 @@ class Curve:
             return np.moveaxis(self.values(points, times, _DIFFERENCED_RTOL), 2, 0)
 
         return finite_differences(
-            solutions, x, relative_steps(x, 1e-3 if self.is_rough else 1e-5, size_at_zero=1e-2)
+            solutions, x, relative_steps(x, 1e-3 if self.is_rough else 1e-5, self.sizes)
         )
 
     def _by_sensitivities(self, x: Array, times: Array) -> Array:
@@ -89,13 +76,14 @@ class Curve:
         return np.hstack([of_states, of_outputs])
 
 
-class LeastSquares:
+class SumOfSquares:
     """The curve minus the observations as one vector, each difference times its weight."""
 
     def __init__(self, curve: Curve, data: pd.DataFrame, weights: pd.DataFrame | None = None) -> None:
         self.curve = curve
         self.data = data
         self.times, time_of_row = np.unique(data.index.to_numpy(), return_inverse=True)
+        self.weight_table = weights
         self.cells = np.nonzero(data.notna().to_numpy())
         self.observed = data.to_numpy()[self.cells]
         self.weights = np.ones_like(self.observed) if weights is None else weights.to_numpy()[self.cells]
@@ -122,30 +110,13 @@ class LeastSquares:
         differences = self.curve.values(points, self.times, 1e-5)[self._at].T - self.observed
         return ((differences * self.weights) ** 2).sum(axis=1)
 
-    def _search(self, box: Box, index: int, x: Array, tolerance: float = 1e-12, **options: Any) -> Any:
-        """Run one local search. Every other one first fits leading fractions of the data."""
-        lengths = {max(int(fraction * len(self.data)), len(box.names)) + 1 for fraction in LEADING_FRACTIONS}
-        for length in sorted(lengths) if index % 2 else ():
-            part = LeastSquares(self.curve, self.data.iloc[:length])
-            x = local_least_squares(part.residuals, part.jacobian, box, x, 1e-3, **options).x
-        return local_least_squares(self.residuals, self.jacobian, box, x, tolerance, **options)
+    def of_first(self, rows: int) -> "SumOfSquares":
+        """Return the sum over the first rows of the data."""
+        weights = None if self.weight_table is None else self.weight_table.iloc[:rows]
+        return SumOfSquares(self.curve, self.data.iloc[:rows], weights)
 
-    def minimum(self, box: Box, starts: int) -> Array:
-        """Find the least sum of squares within the box, by searches from several starts.
-
-        In a box that spans decades, most starts are hopeless and some are very slow to solve. There, all
-        searches first run briefly at low accuracy, and only the best few are finished.
-        """
-        if not box.names:
-            return box.guess
-        if box.is_logarithmic.any():
-            rough = copy.copy(self)
-            rough.curve = Curve(self.curve.model, self.curve.names, is_rough=True)
-            search = functools.partial(rough._search, box, tolerance=1e-5, max_nfev=_ROUGH_EVALUATIONS)
-            with contextlib.suppress(InputError):  # the model needs many steps everywhere, so go on in full
-                results = search_from_each(promising_starts(box, starts, rough.costs), search, thread_count())
-                finalists = [result.x for result in results[:_FINALISTS]]
-                return best_estimate(
-                    search_from_each(finalists, lambda _, x: self._search(box, 0, x), thread_count())
-                )
-        return multistart(box, starts, self.costs, functools.partial(self._search, box))
+    def rough(self) -> Self:
+        """Return the sum on a rough curve."""
+        rough = copy.copy(self)
+        rough.curve = Curve(self.curve.model, self.curve.names, self.curve.sizes, is_rough=True)
+        return rough
