@@ -74,10 +74,12 @@ class Run:
         Two chains are in different modes if, in some unknown, each has mixed by itself and their ranges are apart.
         """
         lower, upper = np.quantile(self.points, [0.025, 0.975], axis=1)
-        with np.errstate(all="ignore"):
-            chain_ess = array_stats.ess(self.points.transpose(0, 2, 1)[:, :, None], chain_axis=2, draw_axis=3)
-        has_mixed = chain_ess >= _CHAIN_ESS
-        is_above = (lower[:, None] > upper[None]) & has_mixed[:, None] & has_mixed[None]
+        is_above = lower[:, None] > upper[None]
+        if is_above.any():  # which is rare, and the test is costly
+            by_chain = self.points.transpose(0, 2, 1)[:, :, None]
+            with np.errstate(all="ignore"):
+                has_mixed = array_stats.ess(by_chain, chain_axis=2, draw_axis=3) >= _CHAIN_ESS
+            is_above &= has_mixed[:, None] & has_mixed[None]
         is_apart = (is_above | is_above.swapaxes(0, 1)).any(axis=2)
         groups: list[list[int]] = []
         for chain in range(len(self.points)):

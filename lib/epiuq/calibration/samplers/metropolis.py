@@ -27,6 +27,7 @@ TUNING = np.dtype(
         ("log_scale", float),
         ("weight", float),
         ("accepted", float),
+        ("accepted_independent", float),  # of those, the independence proposals
         ("failed", float),
         ("target_acceptance", float),
         ("log_likelihood", float),
@@ -199,6 +200,7 @@ def decide(
         tuning.log_likelihood = log_likelihood
         tuning.log_density = density
         tuning.accepted += 1
+        tuning.accepted_independent += steps.is_independent[n]
         copy(chain.proposal, chain.position)
     if steps.adapting != Adapting.NOTHING:  # only a step of the random walk tells of its scale
         _adapt(chain, tuning.target_acceptance if steps.is_independent[n] else acceptance_probability, steps)

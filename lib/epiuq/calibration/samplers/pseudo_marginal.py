@@ -34,7 +34,7 @@ _EFFORT = Effort(
     target_acceptance=0.12,  # the noise of the estimate rejects many proposals at any scale
     goal_ess=900,
     scaling_steps=200,
-    mixes_in_independence=True,  # these can cross the posterior in one step, where a random walk needs dozens
+    least_independent_acceptance=0,  # it rejects those too, whatever the posterior's shape
 )
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from epiuq.calibration.samplers.diagnostics import Run, Sampled, diagnose, negligible_log_density
 from epiuq.calibration.samplers.exploration import TARGET_ACCEPTANCE
-from epiuq.calibration.samplers.metropolis import Adapting
+from epiuq.calibration.samplers.metropolis import Adapting, Chain
 from epiuq.calibration.samplers.proposals import fitted_chains
 from epiuq.calibration.samplers.rounds import Rounds, Stage
 from epiuq.calibration.samplers.target import Request, Target
@@ -31,7 +31,9 @@ class Effort(NamedTuple):
     target_acceptance: float = TARGET_ACCEPTANCE
     goal_ess: float = 3000
     scaling_steps: int = 1000  # for each unknown
-    mixes_in_independence: bool = False
+    # Independence proposals can cross the posterior in one step, where a random walk needs dozens. They are
+    # mixed in for as long as this fraction of them is accepted, which fails on a posterior that is far from normal.
+    least_independent_acceptance: float = 0.1
     is_diagonal: bool = False  # whether the kept draws step in each unknown independently
 
 
@@ -45,6 +47,7 @@ class RandomWalk:
         self._request = request
         self._effort = effort
         self._between_rounds = between_rounds
+        self._mixes_in_independence = not effort.is_diagonal
         self._rounds = Rounds(request.streams.branch("random walk"), request.executor)
 
     def _prepare_round(self, points: Array) -> None:
@@ -52,8 +55,14 @@ class RandomWalk:
             self._target = self._between_rounds(self._target, points)
 
     def _stage(self, draws: int, thin: int, adapting: Adapting) -> Stage:
-        mixes = self._effort.mixes_in_independence
-        return Stage(draws, thin, self._target.rows, adapting, mixes_in_independence=mixes)
+        return Stage(
+            draws, thin, self._target.rows, adapting, mixes_in_independence=self._mixes_in_independence
+        )
+
+    def _judge_independence(self, chains: list[Chain], stage: Stage) -> None:
+        accepted = min(chain.tuning["accepted_independent"].item() for chain in chains)
+        if accepted < self._effort.least_independent_acceptance * stage.draws * stage.thin / 2:
+            self._mixes_in_independence = False
 
     def _burn_in(self, points: Array) -> tuple[Array, float]:
         """Adapt in rounds of doubling length. Return the last draws, and the steps per independent draw."""
@@ -66,9 +75,11 @@ class RandomWalk:
             )
             weight = 10.0 * size * 2**doublings
             chains = fitted_chains(self._target, points, weight, self._effort.target_acceptance)
-            _, trace = self._rounds.run(
+            ended, trace = self._rounds.run(
                 self._target, chains, [[stage]] * count, f"burn-in, round {doublings + 1}"
             )
+            if doublings:  # the first round's proposal is only a guess
+                self._judge_independence(ended, stage)
             mean_log_density = trace.log_density[:, _BURN_IN_DRAWS // 2 :].mean(axis=1)
             is_lagging = mean_log_density < mean_log_density.max() - negligible_log_density(size)
             judged = trace.points[:, _BURN_IN_DRAWS // 6 :]

@@ -84,7 +84,7 @@ class _Walk:
         report = progress_reporter()
         for stage in self.stages:
             trace = Trace(np.empty((stage.draws, size)), np.empty(stage.draws), np.empty(stage.draws))
-            chain.tuning["accepted"] = chain.tuning["failed"] = 0
+            chain.tuning["accepted"] = chain.tuning["accepted_independent"] = chain.tuning["failed"] = 0
             length = max(1, segment // stage.thin)
             for first in range(0, stage.draws, length):
                 stop_if_cancelled()
