@@ -1,6 +1,8 @@
 """One interface to scipy.stats distributions, and evenly spread points."""
 
 import functools
+import io
+import pickle
 import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -15,10 +17,24 @@ _NARROWEST = 1e-11  # a prior's interquartile range over its median; rounding wo
 SAMPLINGS = ("random", "lhs", "sobol")
 
 
+class _Pickler(pickle.Pickler):
+    """Goes round `stats.Normal.__new__`, which without arguments makes a standard normal."""
+
+    def reducer_override(self, value: Any) -> Any:
+        if type(value) is stats.Normal:
+            return object.__new__, (stats.Normal,), vars(value)
+        return NotImplemented
+
+
+def _unpickled(data: bytes) -> "_Classic":
+    return _Classic(pickle.loads(data))
+
+
 class _Classic:
     """scipy's newer random variables, such as `stats.Normal()`, under the frozen distributions' names."""
 
     def __init__(self, variable: Any) -> None:
+        self.variable = variable
         self.ppf = variable.icdf
         self.isf = variable.iccdf
         self.logpdf = variable.logpdf
@@ -27,11 +43,35 @@ class _Classic:
         if np.isinf(variable.pdf(variable.median())).all():
             self.pmf = variable.pmf
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        data = io.BytesIO()
+        _Pickler(data).dump(self.variable)
+        return _unpickled, (data.getvalue(),)
+
 
 def is_discrete(distribution: Distribution) -> bool:
     if isinstance(distribution, _Classic):
         return hasattr(distribution, "pmf")
     return isinstance(getattr(distribution, "dist", None), stats.rv_discrete)
+
+
+def without_shift(discrete: Distribution) -> tuple[Distribution, float]:
+    """Return a discrete distribution without its `loc`, and that. A shifted one's `pmf` is spoilt by rounding."""
+    if isinstance(discrete, _Classic):
+        return discrete, 0.0
+    arguments = arguments_of(discrete)
+    loc = arguments.pop("loc", 0.0)
+    return discrete.dist(**arguments), float(loc)
+
+
+def arguments_of(frozen: Distribution) -> dict[str, Any]:
+    """Return the arguments with which a frozen distribution was made, by name."""
+    names = [*shape_names(frozen), "loc", "scale"]
+    return dict(zip(names, frozen.args)) | frozen.kwds
+
+
+def shape_names(frozen: Distribution) -> list[str]:
+    return (frozen.dist.shapes or "").replace(",", " ").split()
 
 
 def as_distribution(value: Any, name: str) -> Distribution:

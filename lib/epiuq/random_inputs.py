@@ -58,7 +58,15 @@ class _Joint(_Group):
         count = uniforms.shape[1]
         if isinstance(self.source, stats.gaussian_kde):
             return self.source.resample(count, rng)
-        return np.reshape(self.source.rvs(size=count, random_state=rng), (count, -1)).T
+        draws = self.source.rvs(size=count, random_state=rng)
+        if isinstance(draws, tuple):  # an array for each component
+            return np.concatenate([np.reshape(part, (count, -1)).T for part in draws])
+        if count > 1 and np.shape(draws)[:1] != (count,):
+            raise InputError(
+                f"rvs(size={count}) of the distribution of {listed(self.names)} has the shape {np.shape(draws)}; "
+                f"it must return a row for each draw, or a tuple with an array for each input"
+            )
+        return np.reshape(draws, (count, -1)).T
 
 
 @dataclass(frozen=True)
@@ -90,7 +98,7 @@ class RandomInputs:
     def at(self, uniforms: Array, rng: np.random.Generator) -> Array:
         """Map points of the unit cube to the inputs' values; both are shaped (input, point)."""
         parts = np.split(uniforms, np.cumsum([group.dimension for group in self.groups]))
-        draws = [group.draw(own, rng) for group, own in zip(self.groups, parts)]
+        draws = [group.draw(part, rng) for group, part in zip(self.groups, parts)]
         return np.concatenate([np.empty((0, uniforms.shape[1])), *draws])
 
     def draw(self, count: int, sampling: str, streams: Streams) -> Array:
@@ -132,7 +140,11 @@ def _joint(names: tuple[str, ...], source: Any) -> Iterator[_Group]:
             f"or a DataFrame with these columns; got {quoted(type(source).__name__)}"
         )
     group = _Joint(names, source)
-    if (size := len(group.draw(np.zeros((1, 2)), np.random.default_rng(0)))) != len(names):
+    trial = np.zeros(
+        (1, len(names) + 1)
+    )  # not as many as there are inputs, so the two axes can be told apart
+    size = len(group.draw(trial, np.random.default_rng(0)))
+    if size != len(names):
         raise InputError(f"{listed(names)} are {len(names)} inputs, but their distribution draws {size}")
     if not isinstance(source, _MULTIVARIATE_NORMAL):
         yield group

@@ -18,7 +18,7 @@ import pandas as pd
 from epiuq.calibration.likelihoods.choice import filter_options, likelihood_for
 from epiuq.calibration.likelihoods.families.base import ErrorModel
 from epiuq.calibration.likelihoods.interface import Differentiable, Predictive
-from epiuq.calibration.likelihoods.observed_model import ObservedModel, names_in_errors
+from epiuq.calibration.likelihoods.observed_model import ObservedModel, checked_priors
 from epiuq.calibration.optimisers.lbfgs import highest_near
 from epiuq.calibration.results.posterior import Posterior
 from epiuq.calibration.samplers.choice import SAMPLERS, checked_request
@@ -26,7 +26,7 @@ from epiuq.calibration.samplers.diagnostics import Sampled, warn_of_poor_chains
 from epiuq.calibration.samplers.pseudo_marginal import SCREENING_PARTICLES
 from epiuq.calibration.samplers.target import Request, Target, prior_draws
 from epiuq.checks import InputError, keeps_warnings, warn
-from epiuq.distributions import Distribution, as_priors
+from epiuq.distributions import Distribution
 from epiuq.model.core import Model, check_model
 from epiuq.progress import progress
 from epiuq.propagation.simulators import Stepping
@@ -147,7 +147,7 @@ def posterior(
     """
     check_model(model)
     stepping, particles = filter_options(jumps, dt, particles)
-    priors = as_priors(priors, [*model.inputs, *sorted(names_in_errors(errors))])
+    priors = checked_priors(model, priors, errors)
     if not priors:
         raise InputError("priors must name at least one unknown")
     request = checked_request(sampler, len(priors), chains, draws, thin, seed, executor, jumps, particles)

@@ -6,12 +6,12 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from epiuq.calibration.likelihoods.families.base import ErrorModel, Errors
-from epiuq.calibration.likelihoods.observed_model import names_in_errors
+from epiuq.calibration.likelihoods.observed_model import checked_priors, names_in_errors
 from epiuq.calibration.results.prediction import ReportForecast, check_prediction, simulated
 from epiuq.calibration.results.reports import Reports
 from epiuq.calibration.results.what_if import Variant
 from epiuq.checks import InputError, as_entropy, check_choice, keeps_warnings, quoted
-from epiuq.distributions import Distribution, as_priors
+from epiuq.distributions import Distribution
 from epiuq.model.core import Model, check_model
 from epiuq.propagation.sampled import SampledForecast
 from epiuq.propagation.simulators import Stepping
@@ -70,7 +70,7 @@ def prior_predictive(
     """
     check_model(model)
     errors = {} if errors is None else errors
-    priors = as_priors(priors, [*model.inputs, *sorted(names_in_errors(errors))])
+    priors = checked_priors(model, priors, errors)
     if not (priors or errors or model.noise or jumps):
         raise InputError("nothing is random: give priors or errors, pass jumps=True, or use solve")
     if not isinstance(data, pd.DataFrame | None):

@@ -29,12 +29,29 @@ class floor(sp.Function):
         return sp.S.Zero
 
 
+class at_start(sp.Function):
+    """The value that an expression had at t = 0, which stays the same from then on."""
+
+    nargs = 1
+
+    @classmethod
+    def eval(cls, argument: sp.Expr) -> sp.Expr | None:
+        return argument if argument.is_number else None
+
+    def _eval_derivative(self, symbol: sp.Symbol) -> sp.Expr:
+        return sp.S.Zero
+
+    def _latex(self, printer: Any, exp: str | None = None) -> str:
+        shown = rf"\left[{printer._print(self.args[0])}\right]_{{t = 0}}"
+        return shown if exp is None else f"{shown}^{{{exp}}}"
+
+
 ELEMENTARY = (sp.exp, sp.log, sp.sin, sp.cos, sp.tan, sp.atan, sp.sinh, sp.cosh, sp.tanh, floor)
 COMPARISONS = {"<": sp.Lt, "<=": sp.Le, ">": sp.Gt, ">=": sp.Ge}
 _CORE = {
     *ELEMENTARY,
     *COMPARISONS.values(),
-    *(sp.Add, sp.Mul, sp.Pow, sp.Min, sp.Max, sp.Piecewise, sp.And, sp.Or, sp.Not, Lookup),
+    *(sp.Add, sp.Mul, sp.Pow, sp.Min, sp.Max, sp.Piecewise, sp.And, sp.Or, sp.Not, Lookup, at_start),
     sp.functions.elementary.piecewise.ExprCondPair,
 }
 # Written in terms of the core, so that solvers and derivatives know fewer operations.

@@ -4,8 +4,7 @@ import copy
 import graphlib
 import itertools
 from collections import Counter
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
 from types import MappingProxyType
@@ -16,11 +15,12 @@ import sympy as sp
 
 from epiuq.checks import Array, InputError, as_number, check_choice, listed, quoted, warn
 from epiuq.model import typeset
-from epiuq.model.algebra import TIME, written_out
+from epiuq.model.algebra import written_out
 from epiuq.model.display import Display
-from epiuq.model.parser import NAME, RESERVED, parse
+from epiuq.model.parser import NAME, RESERVED, parse, reading
 from epiuq.model.parts import Count, Flow, Source, Table
 from epiuq.model.saving import save_model
+from epiuq.model.starts import initial_values, varies_with, with_starts_resolved
 from epiuq.model.system import System, start_symbol
 
 Noise = Mapping[str, Mapping[str, Source]]
@@ -37,15 +37,7 @@ class Lineage(NamedTuple):
     root: "Model"  # as it was declared or loaded
     assignments: tuple[tuple[str, float], ...] = ()  # by `with_values`, in order
     is_from_a_file: bool = False
-
-
-@contextmanager
-def reading(where: str, source: Any) -> Iterator[None]:
-    """Say which expression an error is about."""
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"in {where}, {quoted(source)}: {error}") from None
+    why_no_flows: str = ""  # as an SBML file's reactions explain it
 
 
 def _by_name(given: Any, what: str, kind: type = object) -> dict[str, Any]:
@@ -88,6 +80,9 @@ class Model:
         Integrals over trailing windows, reported like states. Outputs may use them.
     tables : mapping of str to Table, optional
         Functions of time that are given as data. Any expression may use them.
+    volumes : mapping of str to expression, optional
+        For each state that is a concentration, the volume that it fills. A volume cannot change in time,
+        and chance events need it to be one.
     name : str, optional
         A title.
     signed : collection of str, optional
@@ -124,6 +119,7 @@ class Model:
         *,
         counts: Mapping[str, Count] | None = None,
         tables: Mapping[str, Table] | None = None,
+        volumes: Mapping[str, Source] | None = None,
         name: str = "",
         signed: Collection[str] = (),
         display: Display | None = None,
@@ -158,6 +154,9 @@ class Model:
         rates = self._parse({key: count.rate for key, count in counts.items()}, "the count")
         self._counts = {key: Count(rates[key], float(count.over)) for key, count in counts.items()}
         self._noise = self._parse_noise(noise)
+        self._volumes = self._parse(_by_name(volumes, "volumes"), "the volume of")
+        for state in self._volumes:
+            check_choice(state, self.states, "state in volumes:")
         self._write_out()
 
     def _check_names(self, names: list[str], initial: Collection[str]) -> None:
@@ -204,10 +203,10 @@ class Model:
             with reading(f"the definition of {symbol}", named[symbol]):
                 defined = self._defined[symbol] = written_out(named[symbol], self._defined)
                 self._named[symbol] = written_out(defined, tables) if tables else defined
+        self._starts = initial_values(self._initial, self._named, list(self._counts))
         rates = {f"the equation for {state}": rate for state, rate in self._equations.items()}
         rates |= {f"the count {name}": count.rate for name, count in self._counts.items()}
         self._drift = tuple(self._rate(rate, where) for where, rate in rates.items())
-        self._starts = {state: self._start(state, start) for state, start in self._initial.items()}
         self._diffusion = tuple(map(self._noise_column, self._noise))
 
     def _noise_column(self, motion: str) -> tuple[sp.Expr, ...]:
@@ -223,13 +222,6 @@ class Model:
                 f"{where} uses the count {listed(used)}, which would make a delay equation; only outputs may"
             )
         return rate
-
-    def _start(self, state: str, source: sp.Expr) -> sp.Expr:
-        with reading(f"the initial value of {state}", source):
-            start = written_out(written_out(source, self._named), {TIME: sp.S.Zero})
-            if start.has(*map(sp.Symbol, (*self.states, *self._counts))):
-                raise InputError("it may use parameters, but not states")
-        return start
 
     @classmethod
     def from_flows(
@@ -300,6 +292,9 @@ class Model:
     outputs = property(lambda self: MappingProxyType(self._outputs), doc="Reported expressions.")
     counts = property(lambda self: MappingProxyType(self._counts), doc="Each `Count` by name.")
     tables = property(lambda self: MappingProxyType(self._tables), doc="Each `Table` by name.")
+    volumes = property(
+        lambda self: MappingProxyType(self._volumes), doc="Of the states that are concentrations."
+    )
     noise = property(lambda self: {k: dict(v) for k, v in self._noise.items()}, doc="g by motion and state.")
 
     @property
@@ -332,6 +327,7 @@ class Model:
         """
         model = copy.copy(self)
         for name, given in _by_name(values, "values").items():
+            check_not_assigned(self, [name])
             check_choice(name, self.inputs, "parameter or state")
             value = as_number(given, f"the value of {name}")
             model._lineage = model._lineage._replace(assignments=(*model._lineage.assignments, (name, value)))
@@ -412,19 +408,23 @@ class Model:
         Notes
         -----
         θ dt becomes θ dt + intensity dW, so g = intensity ∂f/∂θ. A count whose rate uses θ shares the noise.
+        The noise is added to θ, so a later `with_change` of θ leaves it as it is. To scale the noise too, change
+        `sigma_<parameter>` as well, or call `with_change` first.
 
         Examples
         --------
         >>> sir.perturb("gamma", intensity=0.01).noise
         {'W_gamma': {'I': -I*sigma_gamma}}
         """
+        check_not_assigned(self, [parameter])
         check_choice(parameter, self._values, "parameter")
+        self._check_not_a_volume(parameter)
         symbol = sp.Symbol(parameter)
         motion = f"W_{parameter}"
         declared = self._equations | {name: count.rate for name, count in self._counts.items()}
         rates = {row: written_out(rate, self._defined) for row, rate in declared.items()}
-        slopes = {row: rate.diff(symbol) for row, rate in rates.items() if rate.has(symbol)}
-        if not slopes or any(slope.has(symbol) for slope in slopes.values()):
+        slopes = {row: rate.diff(symbol) for row, rate in rates.items() if varies_with(rate, symbol)}
+        if not slopes or any(varies_with(slope, symbol) for slope in slopes.values()):
             raise InputError(
                 f"white noise on {parameter} has a meaning only if the equations are linear in it; "
                 f"to make it uncertain but constant, pass it in random="
@@ -466,18 +466,26 @@ class Model:
         ['beta_factor_2', 'beta_start_2']
         """
         check_choice(name, [*self._values, *self._definitions, *self._tables], "parameter or definition")
+        self._check_not_a_volume(name)
         endings = itertools.chain([""], (f"_{number}" for number in itertools.count(2)))
         pairs = ((f"{name}_factor{ending}", f"{name}_start{ending}") for ending in endings)
         factor_name, start_name = next(pair for pair in pairs if not self._symbols.keys() & pair)
         model = self.with_parameters({factor_name: factor, start_name: start})
         stepped = parse(f"{name}*({factor_name} if t >= {start_name} else 1)", model._symbols)
         changed = {sp.Symbol(name): stepped}
-        if start <= 0:
-            model._initial = {state: value.xreplace(changed) for state, value in self._initial.items()}
+        model._initial = {state: value.xreplace(changed) for state, value in self._initial.items()}
         model._rewrite(lambda expression: expression.xreplace(changed))
-        if replace(model.system(), inputs=()) == replace(self.system(), inputs=()):
+        if _acting(model, start_name, start) == _acting(self, start_name, start):
             warn(f"the model does not use {name} from t = {start:g} on, so this change does nothing")
         return model
+
+    def _check_not_a_volume(self, name: str) -> None:
+        symbols = sp.Tuple(*(written_out(volume, self._defined) for volume in self._volumes.values()))
+        if varies_with(sp.Tuple(symbols, *self._volumes.values()), sp.Symbol(name)):
+            raise InputError(
+                f"{name} is a volume, and a change of it in time would dilute the concentrations in it, which their "
+                f"equations do not do. Set it with with_values, or give the compartment a rule in its SBML file"
+            )
 
     def _rewrite(self, rule: Callable[[sp.Expr], sp.Expr]) -> None:
         """Apply a rule to every expression but the initial values."""
@@ -547,7 +555,9 @@ class Model:
         if not self.flows:
             raise InputError(
                 "demographic noise comes from the flows, so declare the model with Model.from_flows"
+                f"{self._lineage.why_no_flows}"
             )
+        check_unit_volumes(self, "demographic noise")
         rates: dict[tuple[str | None, str | None], sp.Expr] = {}
         for flow in self.flows:  # independent flows between the same two states add up to one
             rates[flow.source, flow.target] = rates.get((flow.source, flow.target), 0) + flow.rate
@@ -604,7 +614,8 @@ class Model:
         (-I + N - S)/N
         """
         with reading(where, source):
-            return written_out(parse(source, self._symbols | dict.fromkeys(extra)), self._named)
+            parsed = parse(source, self._symbols | dict.fromkeys(extra))
+            return with_starts_resolved(written_out(parsed, self._named), self._starts)
 
     def system(self, varied: Collection[str] = ()) -> System:
         """Return the structure that solvers compile. Numeric and `varied` initial values become inputs."""
@@ -615,7 +626,9 @@ class Model:
             inputs=(*map(sp.Symbol, self._values), *map(start_symbol, self.states)),
             drift=self._drift,
             initial=(*initial, *[sp.S.Zero] * len(self._counts)),
-            outputs=tuple(self._named[sp.Symbol(name)] for name in self._outputs),
+            outputs=tuple(
+                with_starts_resolved(self._named[sp.Symbol(name)], self._starts) for name in self._outputs
+            ),
             diffusion=self._diffusion,
             signed=tuple(map(sp.Symbol, self.signed)),
             windows=tuple((sp.Symbol(name), count.over) for name, count in self._counts.items()),
@@ -634,8 +647,8 @@ class Model:
     def save(self, path: str | Path) -> None:
         """Write the model as a TOML file, from which `load_model` gives it back.
 
-        The file has the lowest format that holds the model: 3 with `Count.of_flow`, 2 with other counts or
-        with tables, and otherwise 1.
+        The file has the lowest format that holds the model: 4 with `at_start` or volumes, 3 with `Count.of_flow`,
+        2 with other counts or with tables, and otherwise 1.
 
         Parameters
         ----------
@@ -687,6 +700,39 @@ def check_model(model: Any) -> None:
         raise InputError(f"expected a Model, got {quoted(model)}; build one with Model or load_model")
 
 
+def _acting(model: Model, start_name: str, start: float) -> System:
+    """Return what a model's system is once it is decided whether a change has begun at t = 0."""
+    system = replace(model.system(), inputs=())
+    decided = {sp.Ge(0, sp.Symbol(start_name)): sp.S(start <= 0)}
+    parts = {part: getattr(system, part) for part in ("drift", "initial", "outputs")}
+    return replace(
+        system, **{part: tuple(term.xreplace(decided) for term in terms) for part, terms in parts.items()}
+    )
+
+
+def check_not_assigned(model: Model, names: Iterable[Any]) -> None:
+    """Refuse to set, draw or estimate what a formula assigns, and show that formula."""
+    formulas = model.definitions | model.outputs
+    for name in names:
+        if name in formulas:
+            raise InputError(
+                f"{name} is assigned by the formula {quoted(formulas[name])}, so it has no value of its own; "
+                f"use a parameter of that formula"
+            )
+
+
+def check_unit_volumes(model: Model, user: str, varied: Collection[str] = ()) -> None:
+    """Refuse chance events among concentrations, unless those are numbers of individuals all the same."""
+    values = {sp.Symbol(name): value for name, value in model.parameters.items() if name not in varied}
+    for state, volume in model.volumes.items():
+        size = sp.S(model.expression(volume).xreplace(values))
+        if not (size.is_number and float(size) == 1):
+            raise InputError(
+                f"{user} needs numbers of individuals, but {state} is a concentration in the volume {volume}; "
+                f"fix that volume at 1, or declare the species as an amount"
+            )
+
+
 def lineage_of(model: Model) -> Lineage:
     return model._lineage
 
@@ -700,9 +746,9 @@ def assigned_since(model: Model, earlier: Model) -> set[str] | None:
     return {name for name, _ in assignments[len(shared) :]}
 
 
-def as_loaded(model: Model) -> Model:
+def as_loaded(model: Model, why_no_flows: str = "") -> Model:
     """Note that a model comes from a file, which has forgotten what was set on purpose."""
-    model._lineage = Lineage(model, is_from_a_file=True)
+    model._lineage = Lineage(model, is_from_a_file=True, why_no_flows=why_no_flows)
     return model
 
 

@@ -15,10 +15,10 @@ from epiuq.model.display import Display
 from epiuq.model.parts import Count, Flow, Table
 from epiuq.resources import bundled
 
-NEWEST_FORMAT = 3
+NEWEST_FORMAT = 4
 MAX_BYTES = 50_000_000
 _SINCE_FORMAT_2 = ("counts", "tables")
-_SECTIONS = ("equations", "parameters", "initial", "definitions", "outputs", "noise", "display")
+_SECTIONS = ("equations", "parameters", "initial", "definitions", "outputs", "volumes", "noise", "display")
 _KEYS = dict.fromkeys(_SECTIONS + _SINCE_FORMAT_2, dict) | {"name": str, "flows": list, "signed": list}
 
 
@@ -58,7 +58,7 @@ def load_model(source: str | Path) -> Model:
         if text.lstrip().startswith("<"):
             from epiuq.model.sbml.reader import read_sbml  # its library is an extra
 
-            return as_loaded(read_sbml(text))
+            return read_sbml(text)
         return as_loaded(_from_document(tomllib.loads(text)))
     except UnicodeDecodeError:
         raise InputError(f"{path.name}: save the file as UTF-8") from None
@@ -74,7 +74,7 @@ def _check_format(document: dict[str, Any]) -> None:
     newer = [key for key in _SINCE_FORMAT_2 if key in document]
     counts = document.get("counts")
     has_flow_counts = isinstance(counts, dict) and any(map(_is_of_a_flow, counts.values()))
-    line = f"format = {3 if has_flow_counts else 2 if newer else 1}"
+    line = f"format = {4 if 'volumes' in document else 3 if has_flow_counts else 2 if newer else 1}"
     if "format" not in document:
         raise InputError(f"the file must start with the line: {line}")
     version = document.pop("format")
@@ -84,12 +84,14 @@ def _check_format(document: dict[str, Any]) -> None:
         raise InputError(
             f"it has format {version}, and this epiuq reads up to {NEWEST_FORMAT}; upgrade epiuq"
         )
-    if version not in (1, 2, 3):
+    if version not in range(1, NEWEST_FORMAT + 1):
         raise InputError(f"there is no format {quoted(version)}; write: {line}")
     if newer and version == 1:
         raise InputError(f"{listed(newer)} came with format 2; write: {line}")
     if has_flow_counts and version == 2:
         raise InputError(f"counts of flows came with format 3; write: {line}")
+    if "volumes" in document and version < 4:
+        raise InputError(f"volumes came with format 4; write: {line}")
 
 
 def _from_document(document: dict[str, Any]) -> Model:

@@ -7,7 +7,7 @@ import numpy as np
 import sympy as sp
 
 from epiuq.checks import Array, InputError, warn
-from epiuq.model.core import Model
+from epiuq.model.core import Model, check_unit_volumes, lineage_of
 from epiuq.model.derivatives import with_empty_states_absorbing
 from epiuq.model.parts import Source
 from epiuq.model.system import Expressions, System
@@ -35,6 +35,11 @@ class JumpProcess:
     def size(self) -> int:
         """The number of states, without the counts."""
         return len(self.system.states) - len(self.counted)
+
+    @property
+    def is_moved(self) -> Array:
+        """For each state, whether a flow touches it. Any other is a constant, and need not be whole."""
+        return np.isin(np.arange(self.size), self.sources + self.targets)
 
     def with_counts_of(self, other: "JumpProcess") -> "JumpProcess":
         """Add the counts of a process that has the same states. Its inputs follow these, under new names."""
@@ -79,8 +84,9 @@ def jump_process(model: Model, varied: Collection[str] = ()) -> JumpProcess:
     if not model.flows:
         raise InputError(
             "jumps=True needs a model that is declared by its flows, since equations do not say which events "
-            "happen; see Model.from_flows"
+            f"happen; see Model.from_flows{lineage_of(model).why_no_flows}"
         )
+    check_unit_volumes(model, "jumps=True", varied)
     if model.noise:
         raise InputError("jumps=True cannot be combined with white noise; pass model.without_noise()")
     rows = dict(zip((*model.states, None), (*range(len(model.states)), OUTSIDE)))

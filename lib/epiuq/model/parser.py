@@ -3,22 +3,24 @@
 import math
 import numbers
 import re
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import sympy as sp
 from sympy.core.function import AppliedUndef
 from sympy.logic.boolalg import BooleanAtom, BooleanFunction
 
-from epiuq.checks import InputError, as_number, quoted, suggestion
-from epiuq.model.algebra import COMPARISONS, ELEMENTARY, MAX_DEPTH, build, power
+from epiuq.checks import InputError, as_number, quoted, suggestion, warn
+from epiuq.model.algebra import COMPARISONS, ELEMENTARY, MAX_DEPTH, at_start, build, power
 
 MAX_LENGTH = 200_000
 NAME = re.compile(r"[^\W\d]\w*")
 RESERVED = ("t", "if", "else", "and", "or", "not", "True")
 _NUMBER = re.compile(r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
 _TOKEN = re.compile(rf"{_NUMBER.pattern}|{NAME.pattern}|\*\*|[<>=!]=|\S")
-_SPELLINGS = {"**": "^", "&": "and", "|": "or", "−": "-", "·": "*", "×": "*", "≤": "<=", "≥": ">="}
+_SPELLINGS = {"**": "^", "&": "and", "|": "or", "·": "*", "×": "*", "≤": "<=", "≥": ">="}
+_MINUS_SIGNS = str.maketrans(dict.fromkeys("−‐‑‒–﹣－", "-"))  # as a pasted formula has them, also in 1e−3
 _FUNCTIONS: dict[str, Any] = {function.__name__: function for function in ELEMENTARY} | {
     "ln": sp.log,
     "sqrt": lambda x: sp.sqrt(x),
@@ -27,8 +29,18 @@ _FUNCTIONS: dict[str, Any] = {function.__name__: function for function in ELEMEN
     "max": sp.Max,
     "mod": sp.Mod,
     "heaviside": sp.Heaviside,
+    "at_start": at_start,
 }
 _EQUALITIES = {"==": lambda a, b: (a <= b) & (a >= b), "!=": lambda a, b: (a < b) | (a > b)}
+
+
+@contextmanager
+def reading(where: str, source: Any) -> Iterator[None]:
+    """Say which expression an error is about."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"in {where}, {quoted(source)}: {error}") from None
 
 
 def parse(source: Any, names: Collection[str]) -> sp.Expr:
@@ -86,7 +98,9 @@ class _Parser:
     def __init__(self, text: str, names: Collection[str]) -> None:
         if len(text) > MAX_LENGTH:
             raise InputError(f"it is longer than {MAX_LENGTH:,} characters")
-        self.tokens = [_SPELLINGS.get(token, token) for token in reversed(_TOKEN.findall(text))]
+        self.tokens = [
+            _SPELLINGS.get(token, token) for token in reversed(_TOKEN.findall(text.translate(_MINUS_SIGNS)))
+        ]
         self.names = names
         self.depth = 0
         self.comparisons: dict[str, Any] = COMPARISONS
@@ -147,6 +161,11 @@ class _Parser:
             right = self.parse_sum()
             links.append(build(self.comparisons[sign], as_value(left), as_value(right)))
             left = right
+        if sign := self.accept(*_EQUALITIES):
+            raise InputError(
+                f"{sign} cannot be used in a model, where a number passes a value in no time; "
+                f"write a range, such as 5 <= t < 6"
+            )
         return build(sp.And, *links) if links else left
 
     def parse_sum(self) -> Any:
@@ -194,9 +213,13 @@ class _Parser:
                 raise InputError("the last piece of Piecewise must have the condition True")
             value = build(sp.Piecewise, *pieces)
         elif name.lower() in _FUNCTIONS:
-            value = build(
-                _FUNCTIONS[name.lower()], *map(as_value, self.separated(self.parse_conditional, ","))
-            )
+            arguments = list(map(as_value, self.separated(self.parse_conditional, ",")))
+            if name.lower() in ("min", "max") and len(arguments) == 1:
+                warn(
+                    f"{name}({arguments[0]}) compares its arguments at one time, so it is just {arguments[0]}. For "
+                    f'the extreme over time, take .{name.lower()}("time") of a solution or of a forecast\'s paths'
+                )
+            value = build(_FUNCTIONS[name.lower()], *arguments)
         elif name in self.names and self.tokens[-2:] == [")", "t"]:  # S(t) is S
             self.tokens.pop()
             value = sp.Symbol(name)

@@ -10,6 +10,7 @@ import tomli_w
 from sympy.printing.str import StrPrinter
 
 from epiuq.checks import InputError
+from epiuq.model.algebra import at_start
 from epiuq.model.display import Display
 from epiuq.model.parts import Count, Flow, Table
 from epiuq.resources import write_whole
@@ -76,6 +77,11 @@ def _display(display: Display) -> dict[str, Any]:
 
 
 def _lowest_format(model: Any) -> int:
+    tables = (model.equations, model.initial, model.definitions, model.outputs, *model.noise.values())
+    expressions = [expression for table in tables for expression in table.values()]
+    expressions += [count.rate for count in model.counts.values()]
+    if model.volumes or sp.Tuple(*expressions).has(at_start):
+        return 4
     if any(count.flow for count in model.counts.values()):
         return 3
     return 2 if model.counts or model.tables or model.display.start_date else 1
@@ -96,6 +102,7 @@ def _document(model: Any) -> dict[str, Any]:
             "initial": printer.table(model.initial),
             "definitions": printer.table(model.definitions),
             "outputs": printer.table(model.outputs),
+            "volumes": printer.table(model.volumes),
             "noise": {motion: printer.table(terms) for motion, terms in model.noise.items()},
             "counts": counts,
             "display": _display(model.display),

@@ -1,5 +1,7 @@
 """The solution without uncertainty."""
 
+from collections.abc import Mapping
+
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
@@ -10,6 +12,7 @@ from epiuq.model.core import Model, check_model
 from epiuq.results.labels import labelled
 
 _SETTLED = 1e-6  # of a state's size
+_SETTLED_BAND = 0.01  # of its width
 _MAX_DOUBLINGS = 12
 
 
@@ -122,3 +125,26 @@ def settling_time(model: Model, start: float) -> float:
         if (np.ptp(values[1:], axis=0) <= _SETTLED * np.abs(values).max(axis=0)).all():
             return time
     raise InputError(f"the solution has not settled by t = {time:g}, so it has no long-run value")
+
+
+def settling_time_of_draws(model: Model, draws: Mapping[str, Array], start: float) -> float:
+    """Return the first of start, 2 start, 4 start, ... after which the spread of these solutions no longer moves.
+
+    A draw near a threshold settles very slowly, so it is their quantiles that are judged, and not each of them.
+    """
+    solver = compile_system(model.system(draws))
+    inputs = model.input_values(draws)
+    size = len(model.states)
+    for doublings in range(_MAX_DOUBLINGS):
+        time = start * 2**doublings
+        values = solver.solve(time * np.array([0, 1, 1.41, 4]), inputs, 1e-6)[:, :size]
+        values = values[..., np.isfinite(values).all(axis=(0, 1))]
+        if not values.size:
+            return time  # the prediction reports the failure
+        quantiles = np.quantile(values[1:], [0.025, 0.5, 0.975], axis=2)
+        lower, _, upper = quantiles
+        tolerance = _SETTLED_BAND * (upper - lower).max(axis=0) + 1e-4 * np.abs(values).max(axis=(0, 2))
+        if (np.ptp(quantiles, axis=1) <= tolerance).all():
+            return time
+    warn(f"some draws have not settled by t = {time:g}, so these limits are not those of the long run")
+    return time

@@ -4,6 +4,7 @@ The inputs, the history and the noise of a task each have a random stream of the
 leaves the draws of the others as they were.
 """
 
+import functools
 import itertools
 import math
 from collections.abc import Callable
@@ -93,9 +94,24 @@ class Outcome(NamedTuple):
     dt: float | None
 
 
+@dataclass(frozen=True)
+class _Draws:
+    """One task's values of the inputs, drawn when they are needed.
+
+    Its pickle holds the values and no distribution, so another process cannot use a different one. scipy, for
+    one, unpickles every `Normal` as the standard normal.
+    """
+
+    values: Callable[[], Array]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Draws, (functools.partial(np.asarray, self.values()),)
+
+
 class _Task(NamedTuple):
-    number: int  # the pilot is task 0
     paths: range
+    draws: _Draws
+    streams: Streams
 
 
 @dataclass(frozen=True)
@@ -105,18 +121,15 @@ class _Experiment:
     times: Array
     fixed: Array  # the model's own inputs, shaped (input, 1)
     rows: list[int]  # of the inputs that differ
-    inputs: Inputs
     simulator: Simulator
     draw_history: DrawHistory | None
-    streams: Streams
     floors: Array
     bins: Bins | None
 
     def run(self, task: _Task) -> Tally:
-        streams = self.streams.branch(task.number)
-        drawn = self.inputs.of_paths(task.paths, streams.branch("inputs"))
-        past = streams.generator("history")
-        noise = streams.generator("noise")
+        drawn = task.draws.values()
+        past = task.streams.generator("history")
+        noise = task.streams.generator("noise")
         tally = Tally(self.floors, self.bins)
         batch = self.simulator.batch(self.times)
         for first in range(0, len(task.paths), batch):
@@ -147,18 +160,23 @@ def histogram_bins(cells: int, samples: int, keep_paths: bool | None) -> int:
     return bins
 
 
-def _tasks(samples: int, is_stratified: bool, has_history: bool) -> list[_Task]:
+def _tasks(inputs: Inputs, samples: int, has_history: bool, streams: Streams) -> list[_Task]:
     """Cut the paths into tasks. A history is costly, so then even a few paths are worth a task."""
-    worthwhile = samples if is_stratified or has_history else math.ceil(samples / _SMALLEST_TASK)
+    worthwhile = samples if inputs.is_stratified or has_history else math.ceil(samples / _SMALLEST_TASK)
     count = max(min(REPLICATES, worthwhile), math.ceil(samples / _LARGEST_TASK))
     ends = [samples * index // count for index in range(count + 1)]
-    return [_Task(number, range(*own)) for number, own in enumerate(itertools.pairwise(ends), start=1)]
+    tasks = []
+    for number, span in enumerate(itertools.pairwise(ends), start=1):  # the pilot has the streams of number 0
+        paths, branch = range(*span), streams.branch(number)
+        draws = _Draws(functools.partial(inputs.of_paths, paths, branch.branch("inputs")))
+        tasks.append(_Task(paths, draws, branch))
+    return tasks
 
 
-def _gather(experiment: _Experiment, samples: int, executor: Any) -> tuple[Tally, Array | None]:
+def _gather(
+    experiment: _Experiment, tasks: list[_Task], is_stratified: bool, executor: Any
+) -> tuple[Tally, Array | None]:
     """Run the tasks and merge their tallies. Stratified points get a standard error from the tasks' scatter."""
-    is_stratified = experiment.inputs.is_stratified
-    tasks = _tasks(samples, is_stratified, experiment.draw_history is not None)
     total = Tally(experiment.floors, experiment.bins)
     means = Tally(np.empty(0))
     for tally in run_tasks(experiment.run, tasks, executor, "simulating"):
@@ -199,5 +217,6 @@ def run_experiment(
         trial = simulator.paths(times, pilot(count), pilot_streams.generator("noise"), None)
         bins = Bins.around(trial.values, bin_count)
     floors = negative_floors(model, compile_system(model.system(inputs.names)).start(typical))
-    experiment = _Experiment(times, fixed, rows, inputs, simulator, draw_history, streams, floors, bins)
-    return Outcome(*_gather(experiment, samples, executor), simulator.dt)
+    experiment = _Experiment(times, fixed, rows, simulator, draw_history, floors, bins)
+    tasks = _tasks(inputs, samples, draw_history is not None, streams)
+    return Outcome(*_gather(experiment, tasks, inputs.is_stratified, executor), simulator.dt)

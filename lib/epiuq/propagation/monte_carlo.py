@@ -10,13 +10,14 @@ standard deviation and quantiles of the n paths then estimate those of the solut
 falls as 1/√n, however many inputs there are.
 """
 
+from collections.abc import Mapping
 from typing import Any
 
 from numpy.typing import ArrayLike
 
 from epiuq.checks import InputError, as_count, as_entropy, as_times, check_choice, keeps_warnings, warn
 from epiuq.distributions import SAMPLINGS
-from epiuq.model.core import Model, check_model
+from epiuq.model.core import Model, check_model, check_not_assigned
 from epiuq.propagation.experiment import DrawnInputs, histogram_bins, run_experiment
 from epiuq.propagation.sampled import SampledForecast
 from epiuq.propagation.simulators import Stepping
@@ -96,6 +97,7 @@ def monte_carlo(
     check_model(model)
     times = as_times(times)
     samples = as_count(samples, "samples", 2)
+    check_not_assigned(model, random if isinstance(random, Mapping) else ())
     random = as_random(random, model.inputs)
     check_choice(sampling, SAMPLINGS, "sampling")
     stepping = Stepping.checked(jumps, dt, scheme, rtol)

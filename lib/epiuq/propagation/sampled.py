@@ -10,9 +10,8 @@ from numpy.typing import ArrayLike
 from epiuq.checks import Array, InputError, listed, warn
 from epiuq.engine import formula
 from epiuq.model.algebra import written_out
-from epiuq.model.core import reading
 from epiuq.model.display import Display
-from epiuq.model.parser import parse_event
+from epiuq.model.parser import parse_event, reading
 from epiuq.propagation.tally import Tally
 from epiuq.results.forecast import Forecast
 from epiuq.results.labels import labelled

@@ -25,7 +25,7 @@ from epiuq.parallel import run_tasks
 from epiuq.results.scores import LEVELS, crps
 from epiuq.survey.baselines import METHODS, quantiles_of
 from epiuq.survey.forecast import forecast_panel
-from epiuq.survey.waves import EXCESS, MIN_WAVES, as_survey, classes_of, complete_waves
+from epiuq.survey.waves import EXCESS, MIN_WAVES, as_survey, classes_of, complete_waves, with_breaks_by_name
 
 POOLED = "epiuq pooled"
 
@@ -166,6 +166,7 @@ def backtest(
     executor: Any = None,
     origins: int = 1,
     by_horizon: bool = False,
+    breaks: Sequence[float] | Mapping[str, Sequence[float]] | None = None,
 ) -> pd.DataFrame:
     """Forecast the last waves from the earlier ones, and score each method.
 
@@ -188,6 +189,8 @@ def backtest(
         How many times to do it, each time one wave earlier, as far as each series allows.
     by_horizon : bool
         Whether to score each number of years ahead apart.
+    breaks : sequence of float, or mapping of str to one, optional
+        As for `forecast_panel`.
 
     Returns
     -------
@@ -214,7 +217,7 @@ def backtest(
     methods = as_list(methods or default)
     for method in methods:
         check_choice(method, [*METHODS, POOLED], "method")
-    tables = _usable(survey, holdout)
+    tables = _usable(with_breaks_by_name(survey, breaks), holdout)
     tasks = [task for earlier in range(origins) for task in _tasks(tables, methods, holdout, earlier, seed)]
     if not tasks:
         raise InputError("the papers' methods need both overweight and obesity; choose other `methods`")

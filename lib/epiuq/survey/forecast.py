@@ -1,7 +1,7 @@
 """What future surveys would report, for one series or for a panel of them."""
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -26,7 +26,16 @@ from epiuq.model.display import Display
 from epiuq.propagation.sampled import SampledForecast
 from epiuq.propagation.tally import Tally
 from epiuq.survey.hierarchical.paths import Paths, sample_paths
-from epiuq.survey.waves import EXCESS, MIN_WAVES, SERIES, as_panel, as_survey, classes_of
+from epiuq.survey.waves import (
+    EXCESS,
+    MIN_WAVES,
+    SERIES,
+    as_panel,
+    as_survey,
+    classes_of,
+    with_breaks,
+    with_breaks_by_name,
+)
 
 if TYPE_CHECKING:
     from epiuq.calibration.results.posterior import Posterior
@@ -54,7 +63,17 @@ class PrevalenceForecast(SampledForecast):
     ('overweight', 'obese')
     """
 
-    def __init__(self, method: str, survey: pd.DataFrame, years: Array, paths: Paths, seed: int) -> None:
+    def __init__(
+        self,
+        method: str,
+        survey: pd.DataFrame,
+        years: Array,
+        paths: Paths,
+        seed: int,
+        *,
+        warnings: Sequence[str] = (),
+    ) -> None:
+        self.warnings = tuple(warnings)
         self.survey = survey
         self._seed = seed
         self._baseline: dict[float, Any] = {}
@@ -130,6 +149,7 @@ def _left_out(survey: pd.DataFrame) -> list[str]:
 
 def _forecasts(
     tables: list[pd.DataFrame],
+    left_out: list[list[str]],
     years: ArrayLike,
     seed: int | None,
     observation_error: bool,
@@ -152,16 +172,20 @@ def _forecasts(
     method = "Prevalence forecast"
     if panel.is_pooled:
         method += f", pooled over {len(tables)} series"
-    forecasts = [
-        PrevalenceForecast(method, table, years, Paths(prevalences, error, paths.effective), seed)
-        for table, prevalences, error in zip(tables, paths.prevalences, paths.standard_error)
-    ]
+    shared = []
     if paths.effective < min(_FEWEST_EFFECTIVE, samples):
-        message = f"the trends' variances rest on {paths.effective:.0f} effective draws, so intervals may be too narrow"
-        warn(message)
-        for forecast in forecasts:
-            forecast.warnings = (message,)
-    return forecasts
+        shared = [
+            f"the trends' variances rest on {paths.effective:.0f} effective draws, so intervals may be too narrow"
+        ]
+        warn(*shared)
+    return [
+        PrevalenceForecast(
+            method, table, years, Paths(prevalences, error, paths.effective), seed, warnings=shared + messages
+        )
+        for table, prevalences, error, messages in zip(
+            tables, paths.prevalences, paths.standard_error, left_out
+        )
+    ]
 
 
 @keeps_warnings
@@ -173,14 +197,14 @@ def forecast_prevalence(
     observation_error: bool = True,
     samples: int = 8000,
     executor: Any = None,
+    breaks: Sequence[float] | None = None,
 ) -> PrevalenceForecast:
     """Forecast overweight and obesity, or the one class that was measured, from one series of surveys.
 
     Parameters
     ----------
     survey : pandas.DataFrame
-        At least four waves, as from `read_survey`. `.attrs["breaks"]` lists the first years after changes
-        of method.
+        At least four waves, as from `read_survey`.
     years : array_like
         Increasing calendar years. Those within the series give its fitted history.
     seed : int, optional
@@ -191,6 +215,9 @@ def forecast_prevalence(
         The number of paths.
     executor : concurrent.futures.Executor or distributed.Client, optional
         Where to run.
+    breaks : sequence of float, optional
+        The first years after changes of method. By default they are those in `survey.attrs["breaks"]`, which
+        `read_survey` sets and `pandas.concat` loses.
 
     Returns
     -------
@@ -208,10 +235,11 @@ def forecast_prevalence(
     >>> round(forecast.mean["obese"].item(), 2)
     0.16
     """
-    table = as_survey(survey)
-    for message in _left_out(survey):
+    table = as_survey(with_breaks(survey, breaks))
+    left_out = _left_out(survey)
+    for message in left_out:
         warn(message)
-    (forecast,) = _forecasts([table], years, seed, observation_error, samples, executor)
+    (forecast,) = _forecasts([table], [left_out], years, seed, observation_error, samples, executor)
     return forecast
 
 
@@ -223,6 +251,7 @@ def forecast_panel(
     observation_error: bool = True,
     samples: int = 4000,
     executor: Any = None,
+    breaks: Sequence[float] | Mapping[str, Sequence[float]] | None = None,
 ) -> dict[str, PrevalenceForecast]:
     """Forecast several regions or groups together, so that each learns from the others.
 
@@ -235,6 +264,8 @@ def forecast_panel(
         As from `read_surveys`. They may differ in years, length and sample size; one wave is enough.
     years, seed, observation_error, samples, executor
         As for `forecast_prevalence`.
+    breaks : sequence of float, or mapping of str to one, optional
+        As for `forecast_prevalence`: for all the series, or for those that are named.
 
     Returns
     -------
@@ -251,20 +282,20 @@ def forecast_panel(
     if not isinstance(surveys, Mapping) or not surveys:
         raise InputError("surveys must map at least one name to a survey, as read_surveys does")
     tables = {}
-    for name, survey in surveys.items():
+    for name, survey in with_breaks_by_name(surveys, breaks).items():
         try:
             tables[name] = as_survey(survey, least=1)
         except InputError as error:
             raise InputError(f"in {quoted(name)}, {error}") from None
-    made: dict[str, PrevalenceForecast] = {}
+    left_out = {name: _left_out(survey) for name, survey in surveys.items()}
+    forecasts: dict[str, PrevalenceForecast] = {}
     for is_excess in (False, True):  # obesity and excess weight do not share a level
-        if alike := {name: table for name, table in tables.items() if (EXCESS in table) == is_excess}:
-            made |= zip(
-                alike, _forecasts(list(alike.values()), years, seed, observation_error, samples, executor)
-            )
-    forecasts = {name: made[name] for name in tables}
-    if gappy := {name: left for name, survey in surveys.items() if (left := _left_out(survey))}:
-        warn(f"waves without a value for obesity are left out of {listed(map(quoted, gappy), 8)}")
-        for name, messages in gappy.items():
-            forecasts[name].warnings = (*forecasts[name].warnings, *messages)
-    return forecasts
+        names = [name for name, table in tables.items() if (EXCESS in table) == is_excess]
+        if names:
+            alike, messages = [tables[name] for name in names], [left_out[name] for name in names]
+            made = _forecasts(alike, messages, years, seed, observation_error, samples, executor)
+            forecasts.update(zip(names, made))
+    with_gaps = [name for name in tables if left_out[name]]
+    if with_gaps:
+        warn(f"waves without a value for obesity are left out of {listed(map(quoted, with_gaps), 8)}")
+    return {name: forecasts[name] for name in tables}

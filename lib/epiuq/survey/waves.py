@@ -5,14 +5,14 @@ independent. A vector holds both for the first year, then both for the second, a
 obesity or excess weight, has that class's log odds in the first place and nothing in the second.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from epiuq.checks import Array, InputError, as_times, quoted
+from epiuq.checks import Array, InputError, as_list, as_number, as_times, check_choice, quoted
 
 SERIES = ("overweight", "obese")
 EXCESS = "excess_weight"
@@ -60,6 +60,24 @@ def as_survey(survey: Any, least: int = MIN_WAVES) -> pd.DataFrame:
         raise InputError(f"survey must be indexed by calendar year, got {quoted(table.index[0])}")
     as_times(table.index, "the years of survey")
     return table
+
+
+def with_breaks(survey: Any, breaks: Any) -> Any:
+    """Return a survey that has the stated changes of method in place of those that its file marked."""
+    if breaks is None or not isinstance(survey, pd.DataFrame):
+        return survey
+    stated = survey.copy()
+    stated.attrs["breaks"] = [as_number(year, "a year in breaks") for year in as_list(breaks)]
+    return stated
+
+
+def with_breaks_by_name(surveys: Mapping[str, Any], breaks: Any) -> dict[str, Any]:
+    """State the breaks of all series at once, or by a mapping for those that it names."""
+    if not isinstance(breaks, Mapping):
+        breaks = dict.fromkeys(surveys, breaks)
+    for name in breaks:
+        check_choice(name, surveys, "series in breaks:")
+    return {name: with_breaks(survey, breaks.get(name)) for name, survey in surveys.items()}
 
 
 def inverse_sizes(survey: pd.DataFrame) -> Array:

@@ -6,9 +6,9 @@ from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
+from epiuq.calendars import attach_calendar
 from epiuq.checks import InputError, as_number, listed, quoted, warn
 from epiuq.tables.cells import as_cell, as_text, is_error
 from epiuq.tables.footnotes import set_aside_notes
@@ -117,10 +117,7 @@ def _counted_from(table: pd.DataFrame, options: TableOptions, notes: list[str]) 
     days = ((table.index - first) / pd.Timedelta(days=1)).to_numpy(float)
     notes.append(f"dates read as days since {first:%Y-%m-%d}")
     table = table.set_axis(days)
-    table.attrs["origin"] = first.isoformat().removesuffix("T00:00:00")
-    # A fit shows dates only while the index still fits these, and so has not been shifted or rescaled.
-    table.attrs["days"] = float(days[0]), float(days[-1])
-    table.attrs["step"] = float(np.diff(days).min(initial=np.inf))
+    attach_calendar(table, first)
     return table
 
 

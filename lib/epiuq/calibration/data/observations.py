@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from epiuq.calendars import origin_of
 from epiuq.checks import Array, InputError, as_times, check_choice, listed, quoted, warn
 from epiuq.model.core import Model, window_of
 
@@ -18,15 +19,6 @@ def _name_for(column: str, known: list[str]) -> str:
     name = alike[0] if len(alike) == 1 else column
     check_choice(name, known, "state, count or output in the columns of data:")
     return name
-
-
-def _calendar(data: pd.DataFrame) -> dict[str, str]:
-    """Return the calendar that `read_table` attached, unless the times have since been shifted or rescaled."""
-    first, last = data.attrs.get("days", (np.inf, -np.inf))
-    if data.index.min() < first or data.index.max() > last or "origin" not in data.attrs:
-        return {}
-    is_rescaled = (np.diff(np.unique(data.index)) < data.attrs["step"] * (1 - 1e-9)).any()
-    return {} if is_rescaled else {"origin": data.attrs["origin"]}
 
 
 def _leave_out_early_reports(table: pd.DataFrame, name: str, window: float) -> None:
@@ -74,7 +66,8 @@ def observations(model: Model, data: Any, extra: Collection[str] = ()) -> pd.Dat
         raise InputError(f"data must hold numbers, with NaN where nothing was observed ({error})") from None
     if np.isinf(table.to_numpy()).any():
         raise InputError("data holds an infinite value")
-    table.attrs = _calendar(data)
+    origin = origin_of(table, data.attrs, is_stated=bool(model.display.start_date))
+    table.attrs = {"origin": origin} if origin else {}
     series = [name for name in names if name in model.variables]
     for name in series:
         _leave_out_early_reports(table, name, window_of(model, name))

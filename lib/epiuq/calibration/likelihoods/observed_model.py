@@ -12,7 +12,8 @@ from epiuq.calibration.data.observations import observations
 from epiuq.calibration.likelihoods.families.base import ErrorModel, Errors
 from epiuq.calibration.likelihoods.interface import Residuals
 from epiuq.checks import Array, InputError, check_choice, listed, quoted
-from epiuq.model.core import Model, check_model
+from epiuq.distributions import Distribution, as_priors
+from epiuq.model.core import Model, check_model, check_not_assigned
 from epiuq.model.parser import NAME
 from epiuq.model.system import Expressions
 
@@ -35,9 +36,16 @@ def error_scales(model: Model, errors: Mapping[str, ErrorModel], columns: Collec
     )
 
 
+def checked_priors(model: Model, priors: Any, errors: Errors) -> dict[str, Distribution]:
+    """Check that each prior is for an input of the model, or for a name that an error's scale uses."""
+    check_not_assigned(model, priors if isinstance(priors, Mapping) else ())
+    return as_priors(priors, [*model.inputs, *sorted(names_in_errors(errors))])
+
+
 def with_error_scales(model: Model, estimate: Any, errors: Errors) -> Model:
     """Add the unknowns that only the errors have. Their first guess is 1, or as near as their bounds allow."""
     names = estimate if isinstance(estimate, Mapping) else ()
+    check_not_assigned(model, names)
     for name in names:
         check_choice(
             name, [*model.inputs, *sorted(names_in_errors(errors))], "parameter or state in estimate:"

@@ -8,7 +8,7 @@ import numpy as np
 
 from epiuq.checks import Array, InputError, check_choice, quoted, warn
 from epiuq.distributions import fixed_points
-from epiuq.model.core import Model
+from epiuq.model.core import Model, check_not_assigned
 from epiuq.propagation.deterministic import current_values
 
 Bounds = Mapping[str, tuple[float, float]]
@@ -48,6 +48,7 @@ class Box:
             raise InputError(
                 f"estimate must map names to bounds, such as {{'beta': (0, 5)}}; got {quoted(estimate)}"
             )
+        check_not_assigned(model, estimate)
         for name in estimate:
             check_choice(name, model.inputs, "parameter or state in estimate:")
         lower, upper = np.reshape([_checked_ends(*item) for item in estimate.items()], (-1, 2)).T

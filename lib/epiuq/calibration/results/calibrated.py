@@ -11,9 +11,23 @@ from numpy.typing import ArrayLike
 from epiuq.calibration.results.what_if import Variant, variant_of
 from epiuq.checks import InputError, collect_warnings, warn
 from epiuq.model.core import Model
+from epiuq.model.display import Display
 from epiuq.propagation.deterministic import settling_time
 from epiuq.results.forecast import Forecast
 from epiuq.results.shown import Shown
+
+
+def _with_calendar(display: Display, data: pd.DataFrame) -> Display:
+    """Let a model that counts days take its calendar from the data."""
+    origin = data.attrs.get("origin")
+    if not origin or display.time_unit not in ("", "day", "days") or display.start_year is not None:
+        return display
+    if display.start_date and pd.Timestamp(display.start_date) != pd.Timestamp(origin):
+        warn(
+            f"the model's start_date is {display.start_date}, but t = 0 of the data is {origin}, "
+            f"which dates the results"
+        )
+    return replace(display, time_unit="day", start_date=origin)
 
 
 class Calibrated(Shown):
@@ -28,13 +42,13 @@ class Calibrated(Shown):
         self.data = data
         self.estimates = estimates
         self.model = model.with_values(estimates)
-        display = model.display
-        counts_days = display.time_unit in ("", "day", "days") and display.start_year is None
-        if data.attrs.get("origin") and counts_days:
-            self.model.display = replace(display, time_unit="day", start_date=data.attrs["origin"])
+        self.model.display = _with_calendar(model.display, data)
 
     def _variant(self, model: Model | None, fixed: Mapping[str, float] | None) -> Variant:
         return variant_of(self._declared, self.model, self.estimates, self._added, model, fixed)
+
+    def _settling_time(self, variant: Variant) -> float:
+        return settling_time(variant.model, float(self.data.index[-1]) or 1.0)
 
     def predict(self, times: ArrayLike) -> Forecast:
         """Forecast at the given times."""
@@ -62,7 +76,7 @@ class Calibrated(Shown):
         """
         with collect_warnings():  # the prediction repeats them
             variant = self._variant(options.get("model"), options.get("fixed"))
-        time = settling_time(variant.model, float(self.data.index[-1]) or 1.0)
+        time = self._settling_time(variant)
         table = self.predict([time], **options).to_dataframe(level).set_index("variable")
         return table.drop(columns="time")
 

@@ -48,10 +48,10 @@ def _number(value: float) -> sp.Expr:
 def _with_values(terms: Terms, values: Mapping[str, Array], other: Mapping[str, Array], owner: str) -> Terms:
     """Leave as symbols only the parameters that both models share, and those that differ between paths."""
     replacements = {}
-    for name, own in values.items():
-        is_shared = name in other and np.array_equal(own, other[name])
-        if np.ptp(own) == 0 and not (is_shared and own[0]):
-            replacements[sp.Symbol(name)] = _number(own[0])
+    for name, by_path in values.items():
+        is_shared = name in other and np.array_equal(by_path, other[name], equal_nan=True)
+        if np.ptp(by_path) == 0 and not (is_shared and by_path[0]):
+            replacements[sp.Symbol(name)] = _number(by_path[0])
         elif not is_shared:
             replacements[sp.Symbol(name)] = sp.Symbol(f"({name} in the {owner} model)")
     return {key: sp.S(term).xreplace(replacements) for key, term in terms.items()}
@@ -92,17 +92,17 @@ def departure(
         starts, compile_system(variant.system(estimated)).start(inputs[1])[:size], 1e-12, 0, True
     ):
         return -np.inf
-    before = dict(zip(fitted.parameters, inputs[0]))
-    after = dict(zip(variant.parameters, inputs[1]))
+    before = dict(zip(map(str, fitted.system().inputs), inputs[0]))
+    after = dict(zip(map(str, variant.system().inputs), inputs[1]))
     old = _with_values(_dynamics(fitted, jumps), before, after, "fitted")
     new = _with_values(_dynamics(variant, jumps), after, before, "changed")
     pairs = [(old.get(key, sp.S.Zero), new.get(key, sp.S.Zero)) for key in old | new]
     pairs = [pair for pair in pairs if not _are_equal(*pair)]
     if not pairs:
         return np.inf
-    values = {sp.Symbol(name): own for name, own in before.items()}
-    values |= {sp.Symbol(f"({name} in the fitted model)"): own for name, own in before.items()}
-    values |= {sp.Symbol(f"({name} in the changed model)"): own for name, own in after.items()}
+    values = {sp.Symbol(name): by_path for name, by_path in before.items()}
+    values |= {sp.Symbol(f"({name} in the fitted model)"): by_path for name, by_path in before.items()}
+    values |= {sp.Symbol(f"({name} in the changed model)"): by_path for name, by_path in after.items()}
     return _first_difference(pairs, _clocks(pairs, frozenset(fitted.system().states)), values, end)
 
 

@@ -330,7 +330,8 @@ class Fit(Calibrated):
         check_choice(name, self.estimates.index, "estimated parameter")
         if values is None:
             lower, upper, step = self._reach(name)
-            values = np.linspace(*np.clip(self.estimates[name] + np.array([-5, 5]) * step, lower, upper), 21)
+            estimate = self.estimates[name]
+            values = np.linspace(max(estimate - 5 * step, lower), min(estimate + 5 * step, upper), 21)
         index = pd.Index(np.ravel(values), name=name, dtype=float)
         return pd.DataFrame([self._profile_point(name, value) for value in index], index)
 

@@ -23,6 +23,7 @@ from epiuq.calibration.results.inference_data import (
 )
 from epiuq.calibration.results.prediction import Evidence, ReportForecast, check_prediction, simulated
 from epiuq.calibration.results.reports import Reports
+from epiuq.calibration.results.what_if import Variant
 from epiuq.calibration.samplers.diagnostics import Run, diagnose
 from epiuq.checks import (
     Array,
@@ -37,6 +38,7 @@ from epiuq.checks import (
 )
 from epiuq.distributions import Distribution
 from epiuq.model.core import Model
+from epiuq.propagation.deterministic import settling_time_of_draws
 from epiuq.propagation.sampled import SampledForecast
 from epiuq.propagation.simulators import Stepping
 from epiuq.results.labels import free_name, tails
@@ -44,6 +46,7 @@ from epiuq.results.netcdf import write_netcdf
 from epiuq.streams import Streams
 
 _SMOOTHED_DRAWS = 4000  # for a MAPE or a file, where each draw needs a path given the data
+_SETTLING_DRAWS = 640
 _FEWEST_NEAR = 20  # effective draws near a value, for its density to be estimated
 
 
@@ -283,6 +286,11 @@ class Posterior(Calibrated):
         # Paths reuse correlated draws, so their number overstates the precision.
         effective = min(points.index.nunique(), self._run.diagnostics.ess_bulk.min())
         return ReportForecast("Posterior prediction", times, truth, reports, streams, effective)
+
+    def _settling_time(self, variant: Variant) -> float:
+        points = self._points.iloc[np.linspace(0, len(self._points) - 1, _SETTLING_DRAWS, dtype=int)]
+        draws = {name: points[name].to_numpy() for name in variant.estimated}
+        return settling_time_of_draws(variant.model, draws, super()._settling_time(variant))
 
     def _draws_for(self, samples: int) -> pd.DataFrame:
         """Choose a draw for each path, evenly through the chains."""

@@ -57,7 +57,9 @@ class Reports:
         by_time = columns.to_numpy(float).T[..., None]
         repeated = np.broadcast_to(by_time, (len(by_time), len(values), len(numbers)))
         states = np.concatenate([values.swapaxes(0, 1)[: len(system.states)], repeated])
-        inputs = model.input_values({str(name): own.to_numpy()[numbers] for name, own in self.points.items()})
+        inputs = model.input_values(
+            {str(name): column.to_numpy()[numbers] for name, column in self.points.items()}
+        )
         times = columns.index.to_numpy(float)[:, None]
         for (name, error), scale in zip(self.errors.items(), scales_at(times, states, inputs)):
             row = model.variables.index(name)

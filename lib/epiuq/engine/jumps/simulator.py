@@ -39,8 +39,9 @@ class JumpSimulator:
         """Return the paths at t = 0, rounded to whole individuals, or else at the end of their history."""
         size = self.process.size
         if history is None:
-            states = np.round(self.compiled.start(inputs)[:size])
-            states[:, ~(states >= 0).all(axis=0)] = np.nan
+            states = self.compiled.start(inputs)[:size]
+            individuals = states[self.process.is_moved] = np.round(states[self.process.is_moved])
+            states[:, ~(individuals >= 0).all(axis=0)] = np.nan
         else:
             states = history.pieces[-1, :size]
         memory = self._method.memory(states, history.times[-1] if history else 0.0)
@@ -60,7 +61,8 @@ class JumpSimulator:
             )
 
     def _check_starts(self, starts: Array) -> None:
-        names = np.array(self.process.system.states[: self.process.size])
+        names = np.array(self.process.system.states[: self.process.size])[self.process.is_moved]
+        starts = starts[self.process.is_moved]
         if (is_impossible := ~(np.round(starts) >= 0).any(axis=1)).any():
             raise InputError(f"the initial value of {listed(names[is_impossible])} is negative or undefined")
         is_fractional = (np.abs(starts - np.round(starts)) > 1e-9).any(axis=1)

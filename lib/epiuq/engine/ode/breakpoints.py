@@ -1,6 +1,7 @@
 """A model's breakpoints as a list, for the solvers that do not look for them as they go."""
 
 import numpy as np
+import sympy as sp
 
 from epiuq.checks import Array, InputError
 from epiuq.engine.codegen.formula import Formula, formula
@@ -28,23 +29,29 @@ def explicit_breakpoints(switches: Formula, inputs: Array, start: float, end: fl
 
 
 def _bisect_sign_changes(functions: Formula, inputs: Array, grid: Array) -> Array:
-    signs = np.sign(functions(grid, (), inputs))
-    rows, indices = np.nonzero(signs[:, :-1] != signs[:, 1:])
+    """Return the times at which any function changes sign, for any of inputs[input, sample]."""
+    signs = np.sign(functions(grid[:, None], (), inputs[:, None]))
+    rows, indices, samples = np.nonzero(signs[:, :-1] != signs[:, 1:])
+    before = signs[rows, indices, samples]
     low = grid[indices]
     high = grid[indices + 1]
     for _ in range(60 if rows.size else 0):
         middle = (low + high) / 2
-        unchanged = np.sign(functions(middle, (), inputs))[rows, np.arange(rows.size)] == signs[rows, indices]
+        unchanged = np.sign(functions(middle, (), inputs[:, samples]))[rows, np.arange(rows.size)] == before
         low = np.where(unchanged, middle, low)
         high = np.where(unchanged, high, middle)
-    return high[np.isfinite(signs[rows, indices])]
+    return high[np.isfinite(before)]
 
 
 def implicit_breakpoints(system: System, switches: Formula, inputs: Array, end: float) -> Array:
-    """Find the breakpoints that have no closed form by bisection, between the functions' own extrema."""
+    """Find the breakpoints that have no closed form, of all samples, by bisection between the functions' extrema."""
     functions = implicit_switching_functions(system.drift + system.noise_terms, system.states)
     if not functions:
         return np.empty(0)
+    inputs = inputs.reshape(len(inputs), -1)
+    is_used = [sp.Tuple(*functions).has(symbol) for symbol in system.inputs]
+    _, distinct = np.unique(inputs[is_used], axis=1, return_index=True)
+    inputs = inputs[:, distinct if distinct.size else [0]]
     grid = np.union1d(explicit_breakpoints(switches, inputs, 0.0, end), np.linspace(0, end, _SCAN))
     derivatives = formula(tuple(function.diff(TIME) for function in functions), (), system.inputs)
     grid = np.union1d(grid, _bisect_sign_changes(derivatives, inputs, grid))

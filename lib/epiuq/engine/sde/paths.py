@@ -92,12 +92,12 @@ class Stepper:
         origin = recording.origin
         starts = history.pieces[-1].copy() if history else solver.start(inputs)
         starts[solver.counts] = 0
-        implicit = implicit_breakpoints(self.system, solver.switches, inputs[:, 0], times[-1])
         rows = {time: row for row, time in enumerate(recording.ahead.tolist())}
         for first in range(0, inputs.shape[1] if rows else 0, _CHUNK):
             own = slice(first, first + _CHUNK)
             chunk = _Chunk(starts[:, own], inputs[:, own], rng)
             known = explicit_breakpoints(solver.switches, inputs[:, own], origin, times[-1])
+            implicit = implicit_breakpoints(self.system, solver.switches, inputs[:, own], times[-1])
             switches = np.union1d(implicit, known)
             breakpoints = np.union1d(recording.ahead, switches[switches > origin]).tolist()
             for start, end in itertools.pairwise([origin, *breakpoints]):

@@ -4,6 +4,7 @@ A pilot follows the same noise in steps of dt and dt/2. As in Richardson extrapo
 the two estimates the error.
 """
 
+import functools
 import math
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -61,10 +62,18 @@ class _Pilot:
     inputs: Array
     times: Array
 
+    @functools.cached_property
+    def fastest_path(self) -> int:
+        """The path whose Jacobian is largest at the start, which is the first to make a step unstable."""
+        matrices = jacobian_at(
+            self.stepper.system, 0.0, self.stepper.compiled.start(self.inputs), self.inputs
+        )
+        return int(np.abs(matrices).sum(axis=(1, 2), where=np.isfinite(matrices)).argmax())
+
     def fastest_rate(self, times: Array, states: Array) -> float:
-        """Return the spectral radius of ∂f/∂x along one path, given as states[state, time]."""
+        """Return the spectral radius of ∂f/∂x along that path, given as states[state, time]."""
         system = self.stepper.system
-        matrices = jacobian_at(system, times, states, self.inputs[:, 0])
+        matrices = jacobian_at(system, times, states, self.inputs[:, self.fastest_path])
         radii = np.abs(np.linalg.eigvals(np.where(np.isfinite(matrices), matrices, 0))).max(axis=1)
         # A root is infinitely steep at zero, which no step resolves, so there the typical rate counts.
         return float(np.median(radii) if fractional_powers(system.drift, system.states) else radii.max())
@@ -78,6 +87,7 @@ class _Pilot:
         finite = (np.maximum(np.abs(coarse), np.abs(fine)) < _BLOWN_UP).all(axis=(0, 1))
         if finite.sum() < 2:
             return None
+        fastest = np.where(np.abs(fine[..., self.fastest_path]) < _BLOWN_UP, fine[..., self.fastest_path], 0)
         coarse = coarse[..., finite]
         fine = fine[..., finite]
         # What is cut off at zero is a bias that can be read directly, where the pilot's scatter would hide it.
@@ -95,14 +105,16 @@ class _Pilot:
             std=_significant_part(squares[0] - squares[1]) / sd,
             size=_with_floor(np.abs(fine).mean(axis=2)),
             sd=sd,
-            fastest_rate=self.fastest_rate(times, fine[..., 0].T),
+            fastest_rate=self.fastest_rate(times, fastest.T),
         )
 
     def steps(self, dt: float) -> int:
         return math.ceil(self.times[-1] / dt)
 
     def rate_at_start(self) -> float:
-        return self.fastest_rate(np.zeros(1), self.stepper.compiled.start(self.inputs[:, :1]))
+        return self.fastest_rate(
+            np.zeros(1), self.stepper.compiled.start(self.inputs[:, [self.fastest_path]])
+        )
 
     def refine(self, samples: int) -> tuple[float, bool]:
         """Find a step whose errors are under half the standard errors of `samples` paths, and say if it was found."""

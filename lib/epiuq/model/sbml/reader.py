@@ -8,13 +8,14 @@ from xml.etree import ElementTree
 import sympy as sp
 
 from epiuq.checks import InputError, listed
-from epiuq.model.algebra import TIME, written_out
-from epiuq.model.core import RESERVED_NAMES, Infinity, Model
+from epiuq.model.algebra import TIME, at_start, written_out
+from epiuq.model.core import RESERVED_NAMES, Infinity, Model, as_loaded
 
 try:
     import libsbml
 
     from epiuq.model.sbml.events import Event, as_switches, unsupported
+    from epiuq.model.sbml.flows import Reacting, as_flows
     from epiuq.model.sbml.mathml import INFINITY, to_condition, to_sympy
 except ImportError:
     raise InputError("reading SBML needs python-libsbml: install epiuq with the extra 'sbml'") from None
@@ -80,12 +81,16 @@ class _Reader:
         self.symbols: dict[str, sp.Symbol] = {}
         self.given: dict[sp.Symbol, sp.Expr] = {}  # the values in attributes
         self.definitions: dict[sp.Symbol, sp.Expr] = {}
+        self.diluted: dict[sp.Symbol, sp.Expr] = {}  # concentrations in a volume that changes
         self._declare()
         rules = source.getListOfRules()
         self.assigned = self._formulas({rule.getVariable(): rule for rule in rules if rule.isAssignment()})
         self.rates = self._formulas({rule.getVariable(): rule for rule in rules if rule.isRate()})
         self.initial = self._formulas({one.getSymbol(): one for one in source.getListOfInitialAssignments()})
-        self.gains = dict.fromkeys(self.species, sp.S.Zero)  # in amounts
+        self._assigned_at_start = set(self.initial)
+        self.changes: dict[
+            sp.Symbol, dict[str, sp.Expr]
+        ] = {}  # by reaction: in each species' amount, for one event
         for reaction in source.getListOfReactions():
             self._add_reaction(reaction)
         self.given[self.symbols[INFINITY]] = sp.oo
@@ -97,10 +102,8 @@ class _Reader:
                 self.given[self.initial[symbol]] = self.given.pop(symbol)
 
     def _changed_by(self, event: Any) -> list[sp.Symbol]:
-        """Return the parameters that an event sets, refusing one that sets anything else or has a delay."""
+        """Return the parameters that an event sets, refusing one that sets anything else."""
         name = event.getId() or "an event"
-        if event.isSetDelay():
-            raise unsupported(name, "has a delay")
         if not event.isSetTrigger() or not event.getTrigger().isSetMath():
             raise unsupported(name, "has no trigger")
         variables = [assignment.getVariable() for assignment in event.getListOfEventAssignments()]
@@ -121,7 +124,7 @@ class _Reader:
             elif symbol in self.rates | self.assigned | self.definitions or symbol.name in self.species:
                 raise unsupported(event, f"depends on {symbol}, which changes with the model's state")
             else:
-                meanings[symbol] = self.at_start(symbol)
+                meanings[symbol] = self._kept_from_the_start(symbol)
         return written_out(expression, meanings)
 
     def _event(self, event: Any) -> Event:
@@ -131,19 +134,37 @@ class _Reader:
         )
         if trigger.has(*self.changed):
             raise unsupported(name, "has a trigger that depends on another event")
-        formulas = self._formulas({own.getVariable(): own for own in event.getListOfEventAssignments()})
+        delay = sp.S.Zero
+        if event.isSetDelay() and event.getDelay().isSetMath():
+            delay = self._in_time(to_sympy(event.getDelay().getMath(), self.symbols, self.functions), name)
+        if not self._at_file_values(delay).is_zero:
+            raise unsupported(name, "has a delay")
+        formulas = self._formulas({part.getVariable(): part for part in event.getListOfEventAssignments()})
         return Event(
             name=name,
             trigger=trigger,
             is_true_before_start=self.source.getLevel() < 3 or event.getTrigger().getInitialValue(),
             uses_values_from_trigger_time=event.getUseValuesFromTriggerTime(),
             assignments={symbol: self._in_time(formula, name) for symbol, formula in formulas.items()},
+            delay=delay,
+        )
+
+    def _at_file_values(self, expression: sp.Basic) -> sp.Basic:
+        """Put the file's values into an expression in the parameters and the states' initial values."""
+        values = {symbol: value for symbol, value in self.given.items() if self._is_parameter(symbol)}
+        frozen = {part: self._at_file_values(self._unfrozen(part)) for part in expression.atoms(at_start)}
+        return sp.S(expression.xreplace(values | frozen))
+
+    def _unfrozen(self, frozen: sp.Expr) -> sp.Expr:
+        (value,) = frozen.args
+        return value.xreplace(
+            {state: self._initial_value(state) for state in filter(self._is_state, value.free_symbols)}
         )
 
     def _switches(self) -> dict[sp.Symbol, sp.Expr]:
         events = list(map(self._event, self.source.getListOfEvents()))
-        values = {symbol: value for symbol, value in self.given.items() if self._is_parameter(symbol)}
-        return as_switches(events, {symbol: self.at_start(symbol) for symbol in self.changed}, values)
+        initial = {symbol: self._kept_from_the_start(symbol) for symbol in self.changed}
+        return as_switches(events, initial, self._at_file_values)
 
     def _new_symbol(self, name: str) -> sp.Symbol:
         while name in RESERVED_NAMES or name in self.symbols or self.source.getElementBySId(name) is not None:
@@ -206,11 +227,13 @@ class _Reader:
                 self.given[symbol] = sp.Float(local.getValue())
         rate = self.symbols[reaction.getId()]
         self.definitions[rate] = to_sympy(law.getMath(), names, self.functions)
+        changes = self.changes[rate] = {}
         for sign, references in ((-1, reaction.getListOfReactants()), (1, reaction.getListOfProducts())):
             for reference in references:
                 if reference.getSpecies() not in self.species:
                     raise InputError(f"{reaction.getId()} uses {reference.getSpecies()}, which is no species")
-                self.gains[reference.getSpecies()] += sign * self._stoichiometry(reference) * rate
+                name = reference.getSpecies()
+                changes[name] = changes.get(name, 0) + sign * self._stoichiometry(reference)
 
     def _compartment(self, species: Any) -> sp.Symbol:
         if self.source.getCompartment(species.getCompartment()) is None:
@@ -240,61 +263,109 @@ class _Reader:
         has_a_formula = symbol in self.initial or symbol in self.assigned or symbol in self.rates
         return symbol in self.given and not has_a_formula
 
-    def at_start(self, expression: sp.Expr) -> sp.Expr:
-        """Return an expression's value at t = 0, in terms of the parameters."""
-        for symbol in expression.free_symbols:
-            if symbol not in self._starts and not self._is_parameter(symbol):
-                self._starts[symbol] = None
-                self._starts[symbol] = self.at_start(sp.S(self._declared_start(symbol)))
-            if symbol in self._starts and self._starts[symbol] is None:
-                raise InputError(f"the value of {symbol} depends on itself")
-        return written_out(expression, {k: v for k, v in self._starts.items() if v is not None})
+    def _is_state(self, symbol: sp.Symbol) -> bool:
+        species = self.species.get(symbol.name)
+        if species is None or symbol in self.rates or symbol in self.assigned:
+            return symbol in self.rates
+        return not self._has_changing_volume(species)
 
-    def _gain(self, species: Any) -> sp.Expr:
+    def _has_changing_volume(self, species: Any) -> bool:
+        return self._volume(species) in self.rates | self.assigned
+
+    def _initial_value(self, symbol: sp.Symbol) -> sp.Expr:
+        if symbol not in self._starts:
+            self._starts[symbol] = None
+            self._starts[symbol] = self.at_start(sp.S(self._declared_start(symbol)))
+        start = self._starts[symbol]
+        if start is None:
+            raise InputError(f"the value of {symbol} depends on itself")
+        return start
+
+    def at_start(self, expression: sp.Expr) -> sp.Expr:
+        """Return an expression's value at t = 0, in terms of the parameters and the states' initial values."""
+        meanings = {}
+        for symbol in expression.free_symbols:
+            if not self._is_parameter(symbol):
+                meanings[symbol] = self._initial_value(symbol)
+            if self._is_state(symbol):  # which the user may set, draw or estimate
+                meanings[symbol] = at_start(symbol)
+        return written_out(expression, meanings)
+
+    def _kept_from_the_start(self, symbol: sp.Symbol) -> sp.Expr:
+        """Return a constant. One that an initial assignment sets must not follow a later change of a parameter."""
+        start = self.at_start(symbol)
+        if symbol not in self._assigned_at_start:
+            return start
+        return at_start(start.replace(at_start, lambda state: state))
+
+    def _change(self, species: Any, reaction: sp.Symbol) -> sp.Expr:
+        """Return what one event of a reaction adds to a species' amount."""
         if species.getBoundaryCondition() or species.getConstant():
             return sp.S.Zero
         factor = species.getConversionFactor() or self.source.getConversionFactor()
         if factor and factor not in self.symbols:
             raise InputError(f"the conversion factor {factor} is not defined")
-        return self.gains[species.getId()] * self.symbols.get(factor, 1)
+        return sp.S(self.changes[reaction].get(species.getId(), 0)) * self.symbols.get(factor, 1)
 
-    def model(self) -> Model:
-        equations = dict(self.rates)
-        outputs = self.assigned | self._switches()
-        initial = {symbol: self.at_start(symbol) for symbol in equations}
+    def _reacting_states(self) -> dict[sp.Symbol, Reacting]:
+        """Return the state of each species that only reactions change."""
+        states = {}
         for name, species in self.species.items():
             symbol = self.symbols[name]
             volume = self._volume(species)
             if symbol in self.rates or symbol in self.assigned:
                 continue
-            if volume in self.rates or volume in self.assigned:  # it is the amount that reactions keep
+            changes = {reaction: self._change(species, reaction) for reaction in self.changes}
+            changes = {reaction: change for reaction, change in changes.items() if change != 0}
+            if self._has_changing_volume(species):  # it is the amount that reactions keep
                 amount = self._new_symbol(f"{name}_amount")
-                equations[amount] = self._gain(species)
-                initial[amount] = self.at_start(symbol * volume)
-                outputs[symbol] = amount / volume
+                self.diluted[symbol] = amount / volume
+                states[amount] = Reacting(self.at_start(symbol * volume), sp.S.One, changes)
             else:
-                equations[symbol] = self._gain(species) / volume
-                initial[symbol] = self.at_start(symbol)
+                states[symbol] = Reacting(self._initial_value(symbol), volume, changes)
+        return states
+
+    def _parameters(self, used: set[sp.Symbol]) -> dict[str, float]:
+        values = {symbol: float(value) for symbol, value in self.given.items() if self._is_parameter(symbol)}
+        if self.symbols[INFINITY] not in used:
+            del values[self.symbols[INFINITY]]
+        return {
+            symbol.name: Infinity(value) if math.isinf(value) else value for symbol, value in values.items()
+        }
+
+    def model(self) -> Model:
+        switches = self._switches()
+        reacting = self._reacting_states()
+        equations = self.rates | {state: reactions.rate for state, reactions in reacting.items()}
+        initial = {state: self._initial_value(state) for state in self.rates}
+        initial |= {state: reactions.start for state, reactions in reacting.items()}
+        outputs = self.assigned | switches | self.diluted
         used = sp.Tuple(*equations.values(), *outputs.values(), *self.definitions.values()).free_symbols
         for symbol in self.quantities:
             is_settled = self._is_parameter(symbol) or symbol in equations or symbol in outputs
             if not is_settled and (symbol in self.initial or symbol in used):
-                outputs[symbol] = self.at_start(symbol)
+                outputs[symbol] = self._kept_from_the_start(symbol)
         if not equations:  # a model needs a state
-            equations[clock := self._new_symbol("clock")] = sp.S.One
+            clock = self._new_symbol("clock")
+            equations[clock] = sp.S.One
             initial[clock] = sp.S.Zero
-        parameters = {
-            symbol.name: float(self.given[symbol]) for symbol in self.given if self._is_parameter(symbol)
+        parameters = self._parameters(sp.Tuple(*used, *initial.values(), *outputs.values()).free_symbols)
+        parts = parameters, initial, self.definitions, outputs
+        options: dict[str, Any] = {
+            "name": self.source.getName() or self.source.getId(),
+            "signed": [symbol.name for symbol in self.rates if symbol.name not in self.species],
+            "volumes": {
+                state: reactions.volume for state, reactions in reacting.items() if reactions.volume != 1
+            },
         }
-        infinity = self.symbols[INFINITY]
-        if not sp.Tuple(*used, *initial.values(), *outputs.values()).has(infinity):
-            del parameters[infinity.name]
-        parameters = {
-            name: Infinity(value) if math.isinf(value) else value for name, value in parameters.items()
-        }
-        signed = [symbol.name for symbol in self.rates if symbol.name not in self.species]
-        title = self.source.getName() or self.source.getId()
-        return Model(equations, parameters, initial, self.definitions, outputs, name=title, signed=signed)
+        flows, obstacle = as_flows(reacting, list(self.changes))
+        if self.rates:
+            obstacle = f"a rate rule changes {listed(self.rates)}"
+        if flows and not obstacle:
+            return as_loaded(Model.from_flows(flows, *parts, **options))
+        return as_loaded(
+            Model(equations, *parts, **options), f". In the SBML file, {obstacle}" if obstacle else ""
+        )
 
 
 def read_sbml(text: str) -> Model:

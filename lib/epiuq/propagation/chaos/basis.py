@@ -11,7 +11,7 @@ from scipy import linalg
 
 from epiuq.checks import Array, InputError, as_count
 from epiuq.distributions import fixed_points
-from epiuq.model.core import Model, check_model
+from epiuq.model.core import Model, check_model, check_not_assigned
 from epiuq.propagation.chaos.families import family
 from epiuq.random_inputs import Random, RandomInputs, as_random
 from epiuq.streams import Streams
@@ -26,6 +26,7 @@ _SAMPLED_POINTS = 2**13
 def check_arguments(model: Model, random: Random, order: int) -> tuple[RandomInputs, int]:
     """Check the arguments that all chaos methods take."""
     check_model(model)
+    check_not_assigned(model, random if isinstance(random, Mapping) else ())
     inputs = as_random(random, model.inputs)
     order = as_count(order, "order")
     if not inputs.names:
@@ -135,7 +136,8 @@ class SampledBasis(Basis):
         self.order = order
         self.degrees = _degrees(len(random.names), order)
         points = random.rows
-        if points is None or points.shape[1] > _MAX_GRID:
+        self.is_exhaustive = points is not None and points.shape[1] <= _MAX_GRID  # its moments are then exact
+        if points is None or not self.is_exhaustive:
             points = random.draw(_SAMPLED_POINTS, "sobol", Streams(1))
         if points.shape[1] < 2 * len(self):
             raise InputError(

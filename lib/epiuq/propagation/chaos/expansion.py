@@ -12,14 +12,19 @@ from epiuq.checks import Array, InputError, check_choice, check_memory, listed, 
 from epiuq.distributions import fixed_points
 from epiuq.engine import CompiledSystem, compile_system
 from epiuq.model.core import Model
-from epiuq.propagation.chaos.basis import Basis
-from epiuq.propagation.deterministic import warn_of_negative_states
+from epiuq.propagation.chaos.basis import Basis, SampledBasis
+from epiuq.propagation.deterministic import compartments_among, warn_of_negative_states
 from epiuq.results.forecast import Forecast
 from epiuq.results.labels import over
+from epiuq.streams import Streams
 
 RTOL = 1e-9
 CHECK_POINTS = 256
 QUANTILE_POINTS = 2**14
+_SECOND_SAMPLE = 2**14
+_SAMPLING_ERROR = (
+    0.05  # of the standard deviation; a sample of a light-tailed distribution stays well within it
+)
 TOLERATED_ERROR = 0.1  # of the standard deviation, which is 1% of the variance
 
 
@@ -68,7 +73,7 @@ def _resolution(problem: Problem, times: Array, mean: Array) -> Array:
 class ChaosForecast(Forecast):
     """A `Forecast` from x(t, θ) ≈ Σ x_i(t) Ψ_i(θ), in an orthonormal basis.
 
-    Its quantiles come from 16,384 values of the expansion.
+    Its quantiles come from 16,384 values of the expansion. One that would make a compartment negative is zero.
 
     Attributes
     ----------
@@ -94,17 +99,47 @@ class ChaosForecast(Forecast):
         constant = std <= self._resolution
         coefficients[constant, 1:] = std[constant] = 0
         title = f"{method}, order {basis.order}, {len(basis)} terms"
-        super().__init__(title, times, model.variables, mean, std, model.display)
+        points = sobol_points(basis, CHECK_POINTS)
+        exact = problem.solve(times, points)
+        is_a_compartment = compartments_among(model, exact)
+        super().__init__(
+            title, times, model.variables, mean, std, model.display, compartments=is_a_compartment
+        )
         if model.noise:
             warn(
                 "the model's noise is left out; use monte_carlo to include it, or pass model.without_noise()"
             )
         with np.errstate(all="ignore"):
-            self._check(problem)
+            self._check(problem, points, exact)
+            self._check_sign(is_a_compartment)
+            if isinstance(basis, SampledBasis) and not basis.is_exhaustive:
+                self._check_sample()
 
-    def _check(self, problem: Problem) -> None:
-        points = sobol_points(self._basis, CHECK_POINTS)
-        exact = problem.solve(self.times, points)
+    def _check_sign(self, is_a_compartment: Array) -> None:
+        """Warn of a negative mean, which is wrong however small it is beside the variable's earlier spread."""
+        is_negative = is_a_compartment & (self._mean < -1e-6 * np.abs(self._mean).max(axis=0))
+        if is_negative.any() and self.converged:
+            warn(
+                f"the expansion makes the mean of {listed(np.array(self.variables)[is_negative.any(axis=0)])} "
+                f"negative, which the model does not. Raise the order, or use monte_carlo."
+            )
+
+    def _check_sample(self) -> None:
+        """Warn if the moments, which rest on one sample of a joint distribution, do not hold on another."""
+        values = self._basis.at(self._basis.random.draw(_SECOND_SAMPLE, "sobol", Streams(2)))
+        mean = self._coefficients @ values.mean(axis=1)
+        variance = np.einsum("tvi,ij,tvj->tv", self._coefficients, np.cov(values), self._coefficients)
+        gaps = np.maximum(np.abs(mean - self._mean), np.abs(np.sqrt(variance.clip(0)) - self._std))
+        is_unsettled = gaps > _SAMPLING_ERROR * self._std + 1000 * self._resolution
+        if is_unsettled.any():
+            warn(
+                f"the moments of {listed(np.array(self.variables)[is_unsettled.any(axis=0)])} rest on a sample of "
+                f"{listed(self._basis.random.dependent)}, and another sample moves them by up to "
+                f"{np.nanmax(gaps[is_unsettled] / self._std[is_unsettled]):.0%} of a standard deviation; "
+                f"use monte_carlo"
+            )
+
+    def _check(self, problem: Problem, points: Array, exact: Array) -> None:
         error = np.sqrt(((self._coefficients @ self._basis.at(points) - exact) ** 2).mean(axis=2))
         self._error = error
         warn_of_negative_states(problem.model, self.times, exact)

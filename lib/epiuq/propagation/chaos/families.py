@@ -10,7 +10,14 @@ import sympy as sp
 from scipy import linalg
 
 from epiuq.checks import Array, InputError
-from epiuq.distributions import Distribution, at_normal_scores, is_discrete
+from epiuq.distributions import (
+    Distribution,
+    arguments_of,
+    at_normal_scores,
+    is_discrete,
+    shape_names,
+    without_shift,
+)
 
 Recurrence = tuple[tuple[Any, Any], ...]
 _MAX_VALUES = 2_000_000  # of a discrete distribution
@@ -135,20 +142,24 @@ def _on_quantiles(distribution: Distribution) -> _Measure:
 
 def _on_values(distribution: Distribution, name: str) -> _Measure:
     """Take a discrete distribution's own values as the measure, out to a hundred standard deviations."""
+    distribution, shift = without_shift(distribution)
     median = float(distribution.ppf(0.5))
-    if not 0 < (std := float(distribution.std())) < _MAX_VALUES / 200:
+    std = float(distribution.std())
+    if not 0 < std < _MAX_VALUES / 200:
         raise InputError(
             f"{name} has the standard deviation {std:g}, which a discrete basis cannot have; use monte_carlo"
         )
     if hasattr(getattr(distribution, "dist", None), "xk"):
-        values = distribution.dist.xk + (distribution.support()[0] - distribution.dist.xk[0])
+        values = distribution.dist.xk
     else:
         values = median + np.arange(-round(100 * std) - 100, round(100 * std) + 101)
     weights = distribution.pmf(values)
     is_cut = np.isin(values, values[[0, -1]]) & ~np.isin(values, distribution.support())
     possible = weights > 0
     xi = (values[possible] - median) / std
-    return _Measure(median, std, xi, np.sqrt(weights[possible]), cut_off=np.flatnonzero(is_cut[possible]))
+    return _Measure(
+        median + shift, std, xi, np.sqrt(weights[possible]), cut_off=np.flatnonzero(is_cut[possible])
+    )
 
 
 def _stieltjes(measure: _Measure, name: str, count: int) -> Family:
@@ -179,7 +190,6 @@ def family(distribution: Distribution, name: str, count: int) -> Family:
         return _stieltjes(_on_values(distribution, name), name, count)
     if kind not in _CLASSICAL:
         return _stieltjes(_on_quantiles(distribution), name, count)
-    keys = [*(distribution.dist.shapes or "").replace(",", " ").split(), "loc", "scale"]
-    given = {"loc": 0, "scale": 1} | dict(zip(keys, distribution.args)) | distribution.kwds
-    *shapes, loc, scale = (float(given[key]) for key in keys)
-    return Family(loc, scale, _classical(kind, tuple(shapes), count))
+    given = {"loc": 0, "scale": 1} | arguments_of(distribution)
+    shapes = tuple(float(given[shape]) for shape in shape_names(distribution))
+    return Family(float(given["loc"]), float(given["scale"]), _classical(kind, shapes, count))

@@ -12,6 +12,7 @@ import sympy as sp
 from epiuq.checks import InputError, listed
 from epiuq.model.algebra import TIME
 from epiuq.model.core import Model
+from epiuq.model.system import start_symbol
 from epiuq.model.typeset import Equations
 from epiuq.propagation.chaos.basis import Basis
 from epiuq.propagation.chaos.expansion import Problem
@@ -221,6 +222,9 @@ def galerkin_system(model: Model, random: Random, order: int = 3) -> GalerkinSys
     values = {
         sp.Symbol(name): value for name, value in model.parameters.items() if name not in basis.random.names
     }
+    used = sp.Tuple(*explicit).free_symbols  # an equation may hold an initial value, through `at_start`
+    starts = zip(map(start_symbol, model.states), model.input_values()[len(model.parameters) :, 0])
+    values |= {symbol: np.nan_to_num(value, nan=-np.inf) for symbol, value in starts if symbol in used}
     for symbols, family in zip(_input_coefficients(basis), basis.families):
         values |= dict(zip(symbols, family.mean_and_std))
     return GalerkinSystem(

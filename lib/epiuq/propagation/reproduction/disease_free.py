@@ -20,6 +20,7 @@ ROUNDING = 1e-9  # of the fastest rate
 _FIRST_CASES = 1e-100  # what conditions such as `I > 0` see
 _RTOL = 1e-11
 _SETTLED = 1e-9
+_FAR_FUTURE = 1e30
 _MAX_CYCLES = 2**14
 
 
@@ -73,10 +74,51 @@ class Linearisation:
         self.uninfected = without_infection(self.system, infected)
         self.is_uninfected = np.array([state in self.uninfected.states for state in declared.states])
         self._return_first_cases(start)
-        self.x[self.is_uninfected] = long_run_state(
-            self.uninfected, self.x[self.is_uninfected], self.inputs, self.period
-        )
+        self._check_no_spontaneous_cases(start)
+        following = without_infection(declared, infected)
+        if (
+            self.time and following.depends_on_time
+        ):  # what has happened by then, such as a campaign, stays done
+            reached = compile_system(following).solve_one(
+                np.array([self.time]), self.inputs, _RTOL, self._settling
+            )
+            self.x[self.is_uninfected] = reached[0]
+        self._warn_of_a_passing_rate(following)
+        self.x[self.is_uninfected] = long_run_state(self.uninfected, self._settling, self.inputs, self.period)
         self.system = replace(self.system, drift=tuple(map(self.at_first_cases, self.system.drift)))
+
+    @property
+    def _settling(self) -> Array:
+        """The uninfected states, apart from running totals."""
+        return self.x[self.is_uninfected]
+
+    def _check_no_spontaneous_cases(self, start: Array) -> None:
+        """Refuse a state that is infected both by contact and without it, and so would only be drained."""
+        system = self.system
+        inflow = self.at_first_cases(sp.Add(*np.array(system.drift)[self.is_infected]))
+        by_contact = sp.Add(*gradient(inflow, self.infected).values())
+        occupied = np.where(self.is_infected, 0, np.where(self.x != 0, self.x, np.abs(start).max()))
+        for state in self.uninfected.states:
+            if (self.values((inflow.diff(state), by_contact.diff(state)), occupied) > 0).all():
+                without_contact = inflow.xreplace(dict.fromkeys(self.infected, sp.S.Zero))
+                if self.values((without_contact.diff(state),), occupied)[0] > 0:
+                    raise InputError(
+                        f"cases arise from {state} even when there are none, so there is no disease-free state and "
+                        f"no R0; set that part of the rate to zero to get the R0 of contact alone"
+                    )
+
+    def _warn_of_a_passing_rate(self, following: System) -> None:
+        """Warn if freezing the time makes a rate that will end, such as a campaign's, move the states for ever."""
+        if self.period or not following.depends_on_time:
+            return
+        rates = formula(following.drift, following.states, following.inputs)
+        now, at_last = (rates(time, self._settling, self.inputs) for time in (self.time or 0.0, _FAR_FUTURE))
+        is_passing = (now != 0) & (at_last == 0)
+        if is_passing.any():
+            warn(
+                f"a rate that changes {listed(np.array(following.states)[is_passing])} at t = {self.time or 0:g} ends "
+                f"later, but this R0 takes it to last for ever; pass a time= after its end"
+            )
 
     def in_time(self, expression: sp.Expr) -> sp.Expr:
         if self.time is None:
@@ -134,7 +176,8 @@ class Linearisation:
             raise InputError(f"{listed(states[forgotten])} also carries the infection; add it to infected")
         if (self.values(system.drift)[self.is_infected] != 0).any():
             raise InputError(
-                "cases appear even when there are none: list every infected state, and remove any inflow"
+                "cases appear even when there are none, so there is no disease-free state: list every infected state, "
+                "and remove any inflow"
             )
         rest = derivatives[np.ix_(self.is_uninfected, self.is_uninfected)]
         if rest.size and np.isfinite(rest).all() and not self.period:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import sympy as sp
 
-from epiuq.checks import InputError, as_list, as_number, check_choice, listed
+from epiuq.checks import InputError, as_list, as_number, check_choice, listed, warn
 from epiuq.model.core import Model, check_model
 from epiuq.model.parts import Source
 from epiuq.model.typeset import aligned, latex
@@ -93,6 +93,18 @@ def _spectral_radius(
     return number
 
 
+def _warn_of_noise(model: Model) -> None:
+    values = {sp.Symbol(name): value for name, value in model.parameters.items() if value == 0}
+    if any(
+        sp.S(term.xreplace(values)).is_zero is not True
+        for term in model.system().without_counts().noise_terms
+    ):
+        warn(
+            "the model's noise is left out of R0, though noise can end an infection whose R0 is above one; "
+            "use monte_carlo to see whether it persists, or pass model.without_noise()"
+        )
+
+
 def next_generation(
     model: Model,
     infected: Sequence[str],
@@ -112,8 +124,9 @@ def next_generation(
         The new infections by state. By default they are what moves someone from an uninfected state into
         an infected one; shedding is not among them.
     time : float, optional
-        Freeze the equations at this time. By default, seasons are followed through their period, and
-        anything else that changes, such as a lockdown, is taken at t = 0.
+        Freeze the equations at this time, after the uninfected states have followed them up to it. By
+        default, seasons are followed through their period, and anything else that changes, such as a lockdown,
+        is taken at t = 0.
 
     Returns
     -------
@@ -124,6 +137,11 @@ def next_generation(
     ------
     InputError
         If a state that carries the infection is not listed, or there is no disease-free state.
+
+    Warns
+    -----
+    TrustWarning
+        If the model has noise, which is left out, or if a rate that ends later is frozen.
 
     Notes
     -----
@@ -169,6 +187,7 @@ def next_generation(
         )
         transition_matrix = (infection_matrix - change).applyfunc(sp.expand_mul)
         number = _spectral_radius(linearisation, infection_matrix, transition_matrix)
+    _warn_of_noise(model)
     state = pd.Series(linearisation.x, model.states)
     return NextGeneration(
         number, state, names, F=infection_matrix, V=transition_matrix, period=linearisation.period or None

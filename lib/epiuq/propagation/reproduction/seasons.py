@@ -1,7 +1,7 @@
 """Whether equations repeat in time, and the reproduction number of those that do."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from fractions import Fraction
 
 import numpy as np
@@ -11,6 +11,7 @@ from scipy import optimize
 from epiuq.checks import Array, InputError
 from epiuq.engine import compile_system, formula
 from epiuq.model.algebra import TIME, floor
+from epiuq.model.parser import as_value
 from epiuq.model.switches import TRIGONOMETRIC, subexpressions
 from epiuq.model.system import Expressions, Symbols, System
 
@@ -47,18 +48,36 @@ def _cycles(drift: Expressions, values: Mapping[sp.Symbol, float]) -> list[float
     return lengths
 
 
+def _parts_without_states(expression: sp.Basic, states: Symbols) -> Iterator[sp.Expr]:
+    """Yield the largest parts that depend on time but on no state. If they all repeat, so does the whole."""
+    if not expression.has(TIME):
+        return
+    if isinstance(expression, sp.Expr | sp.Rel) and not expression.has(*states):
+        yield as_value(expression)
+        return
+    parts = (expression.lhs - expression.rhs,) if expression.is_Relational else expression.args
+    if expression.is_Add or expression.is_Mul:
+        free, bound = expression.as_independent(*states)
+        parts = (free, *expression.make_args(bound))
+    for part in parts:
+        yield from _parts_without_states(part, states)
+
+
 def period_of(system: System, inputs: Array) -> float | None:
     """Return a period of the drift, 0 if it has no cycle in it, and None if it has but never repeats."""
     rng = np.random.default_rng(0)
-    drift = formula(system.drift, system.states, system.inputs)
-    x = rng.random(len(system.states))
+    parts = tuple(part for rate in system.drift for part in _parts_without_states(rate, system.states))
+    timed = formula(parts, (), system.inputs)
     longest, *others = sorted(_cycles(system.drift, dict(zip(system.inputs, inputs))), reverse=True) or [0.0]
     ratios = (Fraction(longest / other).limit_denominator(_MAX_MULTIPLE) for other in others)
     multiple = math.lcm(*(ratio.denominator for ratio in ratios))
     period = longest * multiple
     times = period * rng.random(4096)
-    rates = drift(times, x, inputs)
-    repeats = np.allclose(drift(times + period, x, inputs), rates, 1e-6, 1e-9 * np.nanmax(np.abs(rates)))
+    values = timed(times, (), inputs)
+    rounding = 1e-9 * np.fmax.reduce(np.abs(values), axis=1, keepdims=True, initial=0)
+    repeats = np.allclose(
+        timed(times + period, (), inputs), values, 1e-6, np.nan_to_num(rounding), equal_nan=True
+    )
     return period if repeats and multiple <= _MAX_MULTIPLE else None
 
 

@@ -45,7 +45,7 @@ class Kernels:
         self.order = order
         self.corrections = corrections
         self.about = about
-        self._parameters = dict(model.parameters)  # the read-only view cannot be pickled
+        self._inputs = dict(zip(model.system().inputs, model.input_values()[:, 0]))
         self._notation = Notation(model, about)
 
     @functools.cached_property
@@ -67,7 +67,9 @@ class Kernels:
     @functools.cached_property
     def values(self) -> dict[sp.Symbol, float]:
         """The number that each constant symbol of a scalar model has."""
-        numbers = {sp.Symbol(name): sp.Float(value) for name, value in self._parameters.items()}
+        numbers = {
+            symbol: sp.Float(np.nan_to_num(value, nan=-np.inf)) for symbol, value in self._inputs.items()
+        }
         meanings = self._notation.meanings.items()
         return {letter: float(own.xreplace(numbers)) for letter, own in meanings if not own.has(TIME)}
 

@@ -20,12 +20,14 @@ import numpy as np
 import sympy as sp
 import xarray as xr
 from numpy.typing import ArrayLike
+from scipy import special
 
 from epiuq.checks import Array, as_times, keeps_warnings, listed, warn
 from epiuq.engine import dense_times, formula
 from epiuq.model.core import Model, is_counted
 from epiuq.model.display import Display
 from epiuq.model.system import jacobian
+from epiuq.propagation.deterministic import negative_floors
 from epiuq.propagation.wiener.convergence import check_convergence
 from epiuq.propagation.wiener.drift import check_arguments
 from epiuq.propagation.wiener.series import Expansion
@@ -121,6 +123,18 @@ def _report(model: Model, times: Array, stalled: Array, moments: Array, missing:
         )
 
 
+def _warn_of_negative_states(model: Model, times: Array, mean: Array, std: Array) -> None:
+    """Warn if the 95% band of a compartment reaches below zero, as its paths then do."""
+    size = len(model.states)
+    floors = negative_floors(model, mean.T)
+    is_negative = (mean + special.ndtri(0.025) * std)[:, :size] < floors
+    if is_negative.any():
+        warn(
+            f"the 95% band makes {listed(np.array(model.states)[is_negative.any(axis=0)])} negative, by "
+            f"t = {times[is_negative.any(axis=1)][0]:g}. If that is meant, list the state in the model's `signed`."
+        )
+
+
 @keeps_warnings
 def whep(
     model: Model, times: ArrayLike, order: int = 2, corrections: int = 1, about: str = "solution"
@@ -187,6 +201,7 @@ def whep(
             moments = np.dstack([moments, _output_moments(model, outputs, times, moments[0], covariance)])
         mean, variance = moments
         std = np.sqrt(np.where(stalled.any(axis=1, keepdims=True), variance, variance.clip(0)))
+    _warn_of_negative_states(model, times, mean, std)
     coordinates = {"moment": _MOMENTS, "correction": range(corrections + 1)}
     return WhepForecast(
         f"WHEP, order {order}, corrections {corrections}",
