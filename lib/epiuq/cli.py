@@ -106,9 +106,8 @@ def _forecast(arguments: argparse.Namespace) -> int:
     import matplotlib
 
     matplotlib.use("agg")
-    from epiuq.resources import write_whole
     from epiuq.staging import check_folder
-    from epiuq.survey.report.page import report_files
+    from epiuq.survey.report.page import report_files, write_report
     from epiuq.survey.report.study import Study
 
     options = _reading(arguments)
@@ -125,8 +124,7 @@ def _forecast(arguments: argparse.Namespace) -> int:
         start=arguments.start,
         announce=lambda step: print(f"working on: {step}", file=sys.stderr, flush=True),
     )
-    for name, content in files.items():  # only now, so that a failed run leaves earlier files as they were
-        write_whole(arguments.out / name, content)
+    write_report(arguments.out, files)
     print(f"wrote {arguments.out / 'report.html'}, forecast.csv and figures")
     return 0
 

@@ -1,10 +1,11 @@
 """One interface to scipy.stats distributions, and evenly spread points."""
 
+import contextlib
 import functools
 import io
 import pickle
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -145,4 +146,14 @@ def at_normal_scores(distribution: Distribution, scores: Array) -> Array:
     # silence them. It stays, since `catch_warnings` in a thread could undo or keep another thread's filters.
     warnings.filterwarnings("ignore", category=RuntimeWarning, module=r"scipy\.stats\._continuous_distns")
     with np.errstate(all="ignore"):
-        return np.concatenate([distribution.ppf(tail[scores < 0]), distribution.isf(tail[scores >= 0])])
+        lower = _where_possible(distribution.ppf, tail[scores < 0])
+        upper = _where_possible(distribution.isf, tail[scores >= 0])
+    return np.concatenate([lower, upper])
+
+
+def _where_possible(quantiles: Callable[[Array], Array], tails: Array) -> Array:
+    """Some of scipy's quantile functions raise an error for a whole array if one tail is too small for them."""
+    for smallest in (0, 1e-100, 1e-30):
+        with contextlib.suppress(ArithmeticError, ValueError, RuntimeError):
+            return quantiles(np.where(tails > smallest, tails, np.nan))
+    return quantiles(np.where(tails > 1e-10, tails, np.nan))

@@ -1,6 +1,5 @@
-"""The machine: where the bundled files are, how files are written, and how much memory is free."""
+"""The machine: where the bundled files are, and how much memory is free."""
 
-import uuid
 from pathlib import Path
 
 import psutil
@@ -33,17 +32,6 @@ def bundled(*parts: str) -> Path:
     package = Path(__file__).parent
     root = package if (package / "data").is_dir() else package.parents[1]
     return root.joinpath(*parts)
-
-
-def write_whole(path: Path, content: bytes) -> None:
-    """Write a file so that a reader sees the old content or the new, never a part."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    draft = path.with_name(f".{uuid.uuid4().hex}.part")
-    try:
-        draft.write_bytes(content)
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
 
 
 def free_memory() -> int:

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from epiuq.checks import InputError
-from epiuq.resources import write_whole
+from epiuq.writing import write_together
 
 
 def check_folder(out: Path) -> None:
@@ -24,5 +24,5 @@ def staged(out: Path) -> Iterator[Path]:
     check_folder(out)
     with tempfile.TemporaryDirectory() as scratch:
         yield Path(scratch)
-        for path in sorted(Path(scratch).rglob("*.*")):
-            write_whole(out / path.relative_to(scratch), path.read_bytes())
+        made = sorted(Path(scratch).rglob("*.*"))
+        write_together({out / path.relative_to(scratch): path.read_bytes() for path in made})

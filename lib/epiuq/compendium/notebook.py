@@ -12,8 +12,8 @@ from IPython import get_ipython
 from IPython.display import Image, display
 
 from epiuq.checks import check_choice
-from epiuq.resources import write_whole
 from epiuq.style import use_style
+from epiuq.writing import write_whole
 
 
 def _check_injected_parameters() -> None:

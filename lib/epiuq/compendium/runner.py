@@ -24,8 +24,9 @@ from tqdm import tqdm
 
 from epiuq.checks import InputError, as_count, check_choice, quoted, suggestion
 from epiuq.parallel import cancellation_flag, progress_reporter, run_tasks, stop_if_cancelled
-from epiuq.resources import bundled, write_whole
+from epiuq.resources import bundled
 from epiuq.staging import staged
+from epiuq.writing import write_whole
 
 
 class NotebookFailed(ValueError):

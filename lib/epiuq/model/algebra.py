@@ -131,10 +131,14 @@ def build(operation: Any, *operands: Any) -> Any:
     return result
 
 
+def check_size(operations: int, depth: int = 0) -> None:
+    if operations > MAX_SIZE or depth > 3 * MAX_DEPTH:
+        raise InputError(f"written out, it has more than {MAX_SIZE:,} operations or is nested too deep")
+
+
 def _check_result(result: sp.Basic) -> None:
     complexity = _complexity(result)
-    if complexity.operations > MAX_SIZE or complexity.depth > 3 * MAX_DEPTH:
-        raise InputError(f"written out, it has more than {MAX_SIZE:,} operations or is nested too deep")
+    check_size(complexity.operations, complexity.depth)
     if complexity.tower > MAX_TOWER:
         raise InputError(f"it is a tower of more than {MAX_TOWER} powers")
     if isinstance(result, sp.Expr):

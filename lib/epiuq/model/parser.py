@@ -12,7 +12,7 @@ from sympy.core.function import AppliedUndef
 from sympy.logic.boolalg import BooleanAtom, BooleanFunction
 
 from epiuq.checks import InputError, as_number, quoted, suggestion, warn
-from epiuq.model.algebra import COMPARISONS, ELEMENTARY, MAX_DEPTH, at_start, build, power
+from epiuq.model.algebra import COMPARISONS, ELEMENTARY, MAX_DEPTH, at_start, build, check_size, power
 
 MAX_LENGTH = 200_000
 NAME = re.compile(r"[^\W\d]\w*")
@@ -101,6 +101,8 @@ class _Parser:
         self.tokens = [
             _SPELLINGS.get(token, token) for token in reversed(_TOKEN.findall(text.translate(_MINUS_SIGNS)))
         ]
+        # Each name or number is an operation. Counting them takes far less time than sympy takes to build them.
+        check_size(sum(token[-1].isalnum() for token in self.tokens))
         self.names = names
         self.depth = 0
         self.comparisons: dict[str, Any] = COMPARISONS

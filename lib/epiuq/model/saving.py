@@ -13,7 +13,7 @@ from epiuq.checks import InputError
 from epiuq.model.algebra import at_start
 from epiuq.model.display import Display
 from epiuq.model.parts import Count, Flow, Table
-from epiuq.resources import write_whole
+from epiuq.writing import write_whole
 
 
 class _Printer(StrPrinter):

@@ -12,11 +12,78 @@ _LINE_LENGTH = 330  # characters of LaTeX, which fill about the width of a noteb
 _VALUES_IN_A_LINE = 5
 _SHOWN_IN_FULL = 20  # equations, or twice as many values; beyond that, a family shows its first and last
 _LONGEST_SUM = 8  # terms, in such a large model
+_GREEK = frozenset(
+    [
+        "alpha",
+        "beta",
+        "gamma",
+        "delta",
+        "epsilon",
+        "varepsilon",
+        "zeta",
+        "eta",
+        "theta",
+        "vartheta",
+        "iota",
+        "kappa",
+        "lambda",
+        "mu",
+        "nu",
+        "xi",
+        "pi",
+        "rho",
+        "sigma",
+        "tau",
+        "upsilon",
+        "phi",
+        "varphi",
+        "chi",
+        "psi",
+        "omega",
+        "Gamma",
+        "Delta",
+        "Theta",
+        "Lambda",
+        "Xi",
+        "Pi",
+        "Sigma",
+        "Upsilon",
+        "Phi",
+        "Psi",
+        "Omega",
+    ]
+)
 _ELLIPSIS = sp.Symbol(r"\cdots")
 
 
+def _word(text: str) -> str:
+    """Turn the name of a Greek letter into that letter, and leave any digits after it on the line."""
+    letters = text.rstrip("0123456789")
+    return rf"\{letters} {text.removeprefix(letters)}".strip() if letters in _GREEK else text
+
+
+class _Printer(LatexPrinter):
+    """Shows names as they were typed. sympy's own printer finds accents, fonts and subscripts in their endings."""
+
+    def __init__(self) -> None:
+        super().__init__({"min": -5, "max": 7})
+
+    def _deal_with_super_sub(self, string: str, style: str = "plain") -> str:
+        if not string.isidentifier():  # one of epiuq's own symbols, such as a kernel's
+            return super()._deal_with_super_sub(string, style)
+        head, *subscripts = string.split("_")
+        if not all([head, *subscripts]):
+            return string.replace("_", r"\_")
+        return _word(head) + (f"_{{{','.join(map(_word, subscripts))}}}" if subscripts else "")
+
+    def _hprint_Function(self, func: str) -> str:
+        name = self._deal_with_super_sub(func)
+        is_word = func.isidentifier() and len(func.split("_")[0]) > 1 and not name.startswith("\\")
+        return rf"\operatorname{{{name}}}" if is_word else name
+
+
 def latex(expression: Any) -> str:
-    return sp.latex(expression, min=-5, max=7)
+    return _Printer().doprint(expression)
 
 
 def aligned(rows: Iterable[tuple[str, str]]) -> str:
@@ -77,7 +144,7 @@ def _abridged(names: Sequence[str], limit: int) -> list[str | None]:
     return shown
 
 
-class _Abridging(LatexPrinter):
+class _Abridging(_Printer):
     """Shows a long sum by its first terms and its last."""
 
     def _print_Add(self, expression: sp.Add, order: Any = None) -> str:
@@ -89,7 +156,7 @@ class _Abridging(LatexPrinter):
 
 def _rows(model: Any) -> list[tuple[str, str]]:
     large = len(model.states) > _SHOWN_IN_FULL
-    show = _Abridging({"min": -5, "max": 7}).doprint if large else latex
+    show = _Abridging().doprint if large else latex
     named = model.definitions | model.outputs
 
     def row(name: str | None) -> tuple[str, str]:

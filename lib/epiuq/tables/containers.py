@@ -24,6 +24,14 @@ _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
 _WORKBOOK_PARTS = {"[Content_Types].xml", "content.xml"}  # of xlsx and of ods
 _TABLE_FILE = re.compile(r"(?!.*(metadata|readme|__macosx)).*\.(csv|tsv|txt|xlsx?|ods)", re.I)
 _UNSTORED_FORMULA = re.compile(rb"(</f>|<f [^>]*/>)\s*(<v ?/>|<v></v>)?\s*</c>")
+# Text in quotes or brackets, and one character after \\ (itself), _ (a blank as wide) or * (as filling).
+_NO_FORMAT_CODE = re.compile(r'"[^"]*"|\[[^]]*]|[\\_*].')
+_STRICT = b"http://purl.oclc.org/ooxml/"
+_TRANSITIONAL = b"http://schemas.openxmlformats.org/"
+_NAMESPACES = {
+    _STRICT + b"spreadsheetml/main": _TRANSITIONAL + b"spreadsheetml/2006/main",
+    _STRICT + b"officeDocument/relationships": _TRANSITIONAL + b"officeDocument/2006/relationships",
+}
 
 
 def read_limited(stream: IO[bytes] | gzip.GzipFile) -> bytes:
@@ -56,11 +64,37 @@ def unpack(content: bytes, member: str | None) -> bytes:
     return read_limited(zipfile.ZipFile(io.BytesIO(content)).open(member))
 
 
+def _shows_percent(number_format: str, value: float) -> bool:
+    """Tell whether a number is shown as a percentage. A format's second section is for negative numbers."""
+    sections = _NO_FORMAT_CODE.sub("", number_format).split(";")
+    return "%" in sections[1 if value < 0 and len(sections) > 1 else 0]
+
+
+def _as_transitional(content: bytes) -> bytes:
+    """Give a Strict Open XML workbook the usual namespaces, which are the only ones that openpyxl knows."""
+    original = zipfile.ZipFile(io.BytesIO(content))
+    if _STRICT not in original.read("xl/workbook.xml"):
+        return content
+    rewritten = io.BytesIO()
+    with zipfile.ZipFile(rewritten, "w") as archive:
+        for name in dict.fromkeys(original.namelist()):
+            part = original.read(name)
+            for strict, transitional in _NAMESPACES.items():
+                part = part.replace(strict, transitional)
+            archive.writestr(name, part)
+    return rewritten.getvalue()
+
+
+def check_cell_count(count: int) -> None:
+    if count > MAX_CELLS:
+        raise InputError(f"the sheet has more than the limit of {MAX_CELLS:,} cells")
+
+
 def _xlsx_cell(stored: Any, written: Any) -> Cell:
     if stored.value is None and written and written.data_type == "f" and stored.data_type != "str":
         return NO_STORED_VALUE
     cell = as_cell(stored.value)
-    if isinstance(cell, float) and "%" in re.sub(r'"[^"]*"|\\.', "", stored.number_format or ""):
+    if isinstance(cell, float) and _shows_percent(stored.number_format or "", cell):
         return Percent(f"{100 * cell:.15g}")
     return cell
 
@@ -73,7 +107,9 @@ def _xlsx_rows(stored: Any, written: Any) -> Iterator[list[Cell]]:
 
 
 def _calamine_rows(book: CalamineWorkbook, name: str) -> Iterator[list[Cell]]:
-    for row in book.get_sheet_by_name(name).to_python(skip_empty_area=False):
+    sheet = book.get_sheet_by_name(name)
+    check_cell_count(sheet.total_height * sheet.total_width)
+    for row in sheet.to_python(skip_empty_area=False):
         yield list(map(as_cell, row))
 
 
@@ -85,6 +121,7 @@ def worksheets(content: bytes) -> dict[str, Iterator[list[Cell]]]:
     if "xl/workbook.xml" not in sizes:
         book = CalamineWorkbook.from_filelike(io.BytesIO(content))
         return {name: _calamine_rows(book, name) for name in book.sheet_names}
+    content = _as_transitional(content)
     # Unlike calamine, openpyxl tells of percent formats, error values and formulas that were never computed.
     values = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
     needs_formulas = any(map(_UNSTORED_FORMULA.search, map(zipfile.ZipFile(io.BytesIO(content)).read, sizes)))

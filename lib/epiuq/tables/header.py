@@ -9,6 +9,7 @@ import pandas as pd
 from epiuq.checks import InputError, as_list, listed, quoted
 from epiuq.tables.cells import Cell, Row, as_cell, as_text, is_error, is_missing, is_numeric, is_period
 from epiuq.tables.encodings import decode
+from epiuq.tables.frames import with_index_as_columns
 from epiuq.tables.grid import Grid, on_lines
 from epiuq.tables.questions import Question
 from epiuq.tables.sheets import SEARCHED_ROWS, FileOptions, Sheet, read_sheet
@@ -136,8 +137,7 @@ def _from_file(path: Path, sheet: Sheet, options: FileOptions) -> Grid:
 
 def _from_frame(frame: pd.DataFrame, options: FileOptions) -> Grid:
     """Make a grid of a DataFrame. Its rows are numbered as in its CSV export, where the header is line 1."""
-    if any(frame.index.names) or not isinstance(frame.index, pd.RangeIndex):  # it may hold the times
-        frame = frame.reset_index(names=[name or "" for name in frame.index.names])
+    frame = with_index_as_columns(frame, is_time_given=options.time is not None)
     labels = [label if isinstance(label, tuple) else (label,) for label in frame.columns]
     levels = [tuple(as_text(as_cell(part)) for part in label) for label in labels]
     rows = [Row(line, list(map(as_cell, own))) for line, own in enumerate(frame.to_numpy(object), start=2)]

@@ -11,13 +11,14 @@ from typing import Any
 
 from epiuq.checks import InputError, as_list, check_choice, listed, quoted
 from epiuq.tables.cells import Row, as_text, is_error, is_numeric, year_of
-from epiuq.tables.containers import MAX_CELLS, is_workbook, read_limited, unpack, worksheets
+from epiuq.tables.containers import check_cell_count, is_workbook, read_limited, unpack, worksheets
 from epiuq.tables.encodings import decode
 from epiuq.tables.questions import choose, look_up
 
 SEARCHED_ROWS = 300  # for the delimiter, and for the header
 # Eurostat's bulk files pack all labels into the first cell, whose header ends in \TIME_PERIOD.
 _PACKED_HEADER = re.compile(r"(\w+,)*\w+\\\w+")
+_WIDEST_GAP = 50  # empty columns
 _DELIMITERS = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars", " ": "spaces"}
 
 
@@ -85,7 +86,9 @@ def _text_sheet(content: bytes, encoding: str | None) -> Sheet:
         lines[comment.line - 1] = "\n"
 
     found = {delimiter: _numbers_found(lines[:SEARCHED_ROWS], delimiter) for delimiter in _DELIMITERS}
-    delimiter = max(found, key=lambda own: min(found[own], 1) if own == " " else found[own])  # a last resort
+    delimiter = max(
+        found, key=lambda mark: min(found[mark], 1) if mark == " " else found[mark]
+    )  # a last resort
     rows = [row for row in _split(lines, delimiter) if row.cells]
     if rows and _PACKED_HEADER.fullmatch(str(rows[0].cells[0])):
         for row in rows:
@@ -105,11 +108,21 @@ def _workbook_sheet(content: bytes, name: str | None) -> Sheet:
         sheet.form += f" (not read: {listed(map(quoted, others), 8)})"
     count = 0
     for line, cells in enumerate(itertools.chain(heads.get(name, ()), pages[name]), start=1):
-        if (count := count + 1 + len(cells)) > MAX_CELLS:
-            raise InputError(f"the sheet has more than the limit of {MAX_CELLS:,} cells")
+        count += 1 + len(cells)
+        check_cell_count(count)
         is_comment = cells and _is_comment(as_text(cells[0]))
         (sheet.comments if is_comment else sheet.rows).append(Row(line, cells))
     return sheet
+
+
+def _of_equal_width(rows: list[Row]) -> list[Row]:
+    """Pad the rows to one width. A wide gap is narrowed, so that one far note does not widen every row."""
+    filled = sorted({place for row in rows for place, cell in enumerate(row.cells) if cell != ""})
+    places: list[int] = []
+    for before, place in itertools.pairwise([-1, *filled]):
+        places += range(max(before + 1, place - _WIDEST_GAP), place + 1)
+    check_cell_count(len(rows) * len(places))
+    return [Row(row.line, [row.cells[i] if i < len(row.cells) else "" for i in places]) for row in rows]
 
 
 def read_sheet(path: Path, member: str | None, name: str | None, encoding: str | None) -> Sheet:
@@ -126,7 +139,5 @@ def read_sheet(path: Path, member: str | None, name: str | None, encoding: str |
     except Exception as error:  # damage shows in the zip, XML or workbook layer alike
         raise InputError(f"this is not a readable workbook or archive ({error})") from None
     sheet = sheet or _text_sheet(content, encoding)
-    rows = [row for row in sheet.rows if any(cell != "" for cell in row.cells)]
-    width = max((i + 1 for row in rows for i, cell in enumerate(row.cells) if cell != ""), default=0)
-    sheet.rows = [Row(row.line, row.cells[:width] + [""] * (width - len(row.cells))) for row in rows]
+    sheet.rows = _of_equal_width([row for row in sheet.rows if any(cell != "" for cell in row.cells)])
     return sheet

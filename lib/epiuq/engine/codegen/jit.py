@@ -24,7 +24,7 @@ from numba.core import caching, compiler, event, serialize, sigutils
 from numba.extending import register_jitable
 
 from epiuq.parallel import stop_if_cancelled
-from epiuq.resources import write_whole
+from epiuq.writing import write_whole
 
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
 F = TypeVar("F", bound=Callable[..., Any])

@@ -13,14 +13,11 @@ from epiuq.checks import Array, InputError
 from epiuq.distributions import (
     Distribution,
     arguments_of,
-    at_normal_scores,
-    is_discrete,
     shape_names,
-    without_shift,
 )
+from epiuq.propagation.chaos.measures import Measure, measures
 
 Recurrence = tuple[tuple[Any, Any], ...]
-_MAX_VALUES = 2_000_000  # of a discrete distribution
 
 
 class Rule(NamedTuple):
@@ -107,63 +104,11 @@ def _classical(kind: str, shapes: tuple[float, ...], count: int) -> Recurrence:
     return tuple(tuple(map(sp.S, _CLASSICAL[kind](*exact, k))) for k in range(count))
 
 
-class _Measure(NamedTuple):
-    """A distribution as weights on the standardised points ξ."""
+def _stieltjes(measure: Measure, count: int) -> Family | None:
+    """Compute the recurrence of a discrete measure by Lanczos' form of Stieltjes' procedure (Gautschi, 2004).
 
-    loc: float
-    scale: float
-    xi: Array
-    sqrt_weights: Array
-    cut_off: Array  # the points at which a tail was cut off
-
-
-def _on_quantiles(distribution: Distribution) -> _Measure:
-    """Discretise a continuous distribution on quantiles that reach far into both tails."""
-    reach = 1.75 if np.isfinite(distribution.support()).all() else 3.2
-    u = np.linspace(-reach, reach, 3001)
-    scores = 3 * np.sinh(u)
-    lower, median, upper = distribution.ppf([0.25, 0.5, 0.75])
-    with np.errstate(all="ignore"):
-        xi = (at_normal_scores(distribution, scores) - median) / (upper - lower)
-        # Far out, some of scipy's quantiles overflow or stop rising.
-        broken = np.flatnonzero(~((np.diff(xi) > -1e-6) & (np.abs(xi[1:]) + np.abs(xi[:-1]) < 1e100)))
-    middle = len(u) // 2
-    first = broken[broken < middle].max(initial=-1) + 1
-    kept = slice(first, broken[broken >= middle].min(initial=len(u)) + 1)
-    sqrt_weights = np.sqrt(np.cosh(u[kept])) * np.exp(-(scores[kept] ** 2) / 4)
-    return _Measure(
-        loc=float(median),
-        scale=float(upper - lower),
-        xi=xi[kept],
-        sqrt_weights=sqrt_weights,
-        cut_off=np.r_[:10, -10:0],
-    )
-
-
-def _on_values(distribution: Distribution, name: str) -> _Measure:
-    """Take a discrete distribution's own values as the measure, out to a hundred standard deviations."""
-    distribution, shift = without_shift(distribution)
-    median = float(distribution.ppf(0.5))
-    std = float(distribution.std())
-    if not 0 < std < _MAX_VALUES / 200:
-        raise InputError(
-            f"{name} has the standard deviation {std:g}, which a discrete basis cannot have; use monte_carlo"
-        )
-    if hasattr(getattr(distribution, "dist", None), "xk"):
-        values = distribution.dist.xk
-    else:
-        values = median + np.arange(-round(100 * std) - 100, round(100 * std) + 101)
-    weights = distribution.pmf(values)
-    is_cut = np.isin(values, values[[0, -1]]) & ~np.isin(values, distribution.support())
-    possible = weights > 0
-    xi = (values[possible] - median) / std
-    return _Measure(
-        median + shift, std, xi, np.sqrt(weights[possible]), cut_off=np.flatnonzero(is_cut[possible])
-    )
-
-
-def _stieltjes(measure: _Measure, name: str, count: int) -> Family:
-    """Compute the recurrence of a discrete measure by Lanczos' form of Stieltjes' procedure (Gautschi, 2004)."""
+    Return None if it depends on where the tails were cut off.
+    """
     xi = measure.xi
     following = measure.sqrt_weights / linalg.norm(measure.sqrt_weights)
     vectors: list[Array] = []
@@ -172,10 +117,7 @@ def _stieltjes(measure: _Measure, name: str, count: int) -> Family:
         b = float(following @ following)
         vectors.append(following / math.sqrt(b))
         if not (vectors[-1] ** 2 * (1 + np.abs(xi)))[measure.cut_off].sum() < 1e-6:
-            raise InputError(
-                f"the tails of {name} are too heavy: this order needs {2 * count - 1} finite moments. "
-                f"Lower the order, truncate the distribution or use monte_carlo"
-            )
+            return None
         following = xi * vectors[-1]
         recurrence.append((float(following @ vectors[-1]), b))
         for _ in range(2):  # the second pass removes the first one's rounding error
@@ -186,10 +128,15 @@ def _stieltjes(measure: _Measure, name: str, count: int) -> Family:
 def family(distribution: Distribution, name: str, count: int) -> Family:
     """Return a distribution's orthogonal polynomials, with enough of their recurrence for `count` Gauss nodes."""
     kind = getattr(getattr(distribution, "dist", None), "name", None)
-    if is_discrete(distribution):
-        return _stieltjes(_on_values(distribution, name), name, count)
     if kind not in _CLASSICAL:
-        return _stieltjes(_on_quantiles(distribution), name, count)
+        for measure in measures(distribution, name):
+            found = _stieltjes(measure, count)
+            if found:
+                return found
+        raise InputError(
+            f"the tails of {name} are too heavy, or beyond scipy's reach: this order needs {2 * count - 1} finite "
+            f"moments. Lower the order, truncate the distribution or use monte_carlo"
+        )
     given = {"loc": 0, "scale": 1} | arguments_of(distribution)
     shapes = tuple(float(given[shape]) for shape in shape_names(distribution))
     return Family(float(given["loc"]), float(given["scale"]), _classical(kind, shapes, count))

@@ -48,18 +48,28 @@ class Products(NamedTuple):
     values: Array
 
 
+def _extended_count(products: Products, table: Array, children: Array) -> int:
+    """Count the entries that `_extend_products` would give. Each node admits all degrees up to a highest one."""
+    up_to = (table != 0).astype(int)
+    for axis in range(table.ndim):
+        up_to = up_to.cumsum(axis)
+    highest = (children >= 0).sum(axis=1) - 1
+    return int(up_to[tuple(highest[products.indices])].sum())
+
+
 def _extend_products(products: Products, table: Array, children: Array, limit: int) -> Products:
     """Multiply each product by each of the table's entries that keeps all its factors within the basis."""
+    if _extended_count(products, table, children) > limit:
+        raise TooManyProducts(limit)
     degrees = np.array(np.nonzero(table))
     entries = table[table != 0]
-    allowed = [children[:, own] >= 0 for own in degrees]
+    is_in_basis = children >= 0
     batch = max(1, _PAIRS_AT_ONCE // len(entries))
     pairs = []
     for first in range(0, len(products.values), batch):
-        fits = [own[nodes] for own, nodes in zip(allowed, products.indices[:, first : first + batch])]
+        nodes = products.indices[:, first : first + batch]
+        fits = [is_in_basis[node].take(degree, axis=1) for node, degree in zip(nodes, degrees)]
         pairs.append(np.flatnonzero(functools.reduce(np.logical_and, fits)) + first * len(entries))
-        if sum(map(len, pairs)) > limit:
-            raise TooManyProducts(limit)
     old, new = np.divmod(np.concatenate(pairs), len(entries))
     branches = products.indices.take(old, axis=1) * children.shape[1] + degrees.take(new, axis=1)
     return Products(children.take(branches), products.values[old] * entries[new])

@@ -4,6 +4,7 @@ import base64
 import hashlib
 import io
 import math
+import re
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -20,9 +21,13 @@ from epiuq.survey.forecast import PrevalenceForecast
 from epiuq.survey.report import figures, wording
 from epiuq.survey.report.cautions import CLASS_NAMES, cautions
 from epiuq.survey.report.study import Study
+from epiuq.writing import write_together
 
 _MOST_DRAWN = 3 * figures.MOST_PANELS
 _USUAL_SCENARIOS = (("beta", -20), ("gamma", -20), ("rho", 20), ("epsilon", 20))
+_OCCASIONAL_FILE = re.compile(
+    r"all_series\.csv|your_survey_(fan_chart|all_series|ranking|scenarios)(_\d+)?\.png"
+)
 _YEARS_IN_A_ROW = 10
 _MOST_NOTES = 40  # each series of a large file has its own, which say much the same
 
@@ -201,3 +206,12 @@ def report_files(
         "version": __version__,
     }
     return report.files | {"report.html": _render(parts)}
+
+
+def write_report(out: Path, files: Mapping[str, bytes]) -> None:
+    """Write all of a report's files or none, and remove those of an earlier report that this one lacks."""
+    written = {out / name: content for name, content in files.items()}
+    write_together(written)
+    for path in [*out.glob("*.csv"), *out.glob("figures/*.png")]:
+        if _OCCASIONAL_FILE.fullmatch(path.name) and path not in written:
+            path.unlink()
