@@ -17,7 +17,13 @@ def one_path(model, times, dt=None):
 
 @pytest.fixture(scope="module")
 def path():
-    return one_path(OU, np.r_[0, np.cumsum(np.random.default_rng(1).uniform(0.05, 0.3, 300))])
+    """NumPy makes it, since the moment equations have a root only for some paths, and ours change between releases."""
+    rng = np.random.default_rng(1)
+    gaps = rng.uniform(0.05, 0.3, 300)
+    x = [1.0]
+    for gap in gaps:
+        x.append(x[-1] + (2 - 0.5 * x[-1]) * gap + rng.normal(0, 0.3 * gap**0.5))
+    return pd.DataFrame({"x": x}, np.r_[0, np.cumsum(gaps)])
 
 
 def residuals(path, estimates):

@@ -40,7 +40,8 @@ def test_the_forecast_is_the_conditional_distribution(observed, over):
         model, pd.DataFrame({observed: seen}, days), {"a": stats.norm(0, 1e-4)}, Normal(0.3), 1000, seed=1
     )
     times = [1, 9.5, 13, 20, 20.3, 23, 29]
-    forecast = post.predict(times, observation_error=False, samples=10_000)
+    # The default step suits the values at each time. Their change over 0.3 needs several steps in between.
+    forecast = post.predict(times, observation_error=False, samples=10_000, dt=STEP / 2)
     covariance = design @ design.T + 0.09 * np.eye(len(days))
 
     def assert_conditional(values, on_increments):

@@ -114,8 +114,14 @@ def test_a_changed_verdict_fails():
     with pytest.raises(VerdictChanged, match="never computed"):
         paper.claims()
     for claim, row in published("gonzalez_2008").iterrows():
-        paper.check(claim, paper[claim] + (row["verdict"] == "differs"))
+        paper.check(claim, float(row["recorded"] or row["published"]))
     assert len(paper.claims()) == len(published("gonzalez_2008"))
+    differing = published("gonzalez_2008").query("verdict == 'differs'").iloc[0]
+    for wrong in (float("nan"), 1e6):
+        paper.check(differing.name, wrong)
+        with pytest.raises(VerdictChanged, match="moved from their record"):
+            paper.claims()
+    paper.check(differing.name, float(differing["recorded"]))
     paper.check("Table 4: endemic N", 0.295)
     with pytest.raises(VerdictChanged, match="endemic N"):
         paper.claims()

@@ -70,7 +70,7 @@ def test_a_file_gives_the_declared_model(tmp_path, encoding):
     ("text", "message"),
     [
         (FILE.replace("format = 1", ""), "format = 1"),
-        (FILE.replace("format = 1", "format = 4"), "upgrade"),
+        (FILE.replace("format = 1", "format = 5"), "upgrade"),
         (FILE.replace("parameters", "parametres"), "Did you mean 'parameters'"),
         (FILE.replace("rate", "speed"), "needs a rate"),
         (FILE.replace('to = "B"', 'to = "C"'), "unknown state"),

@@ -2,6 +2,7 @@ import epiuq as eq
 import libsbml
 import numpy as np
 import pytest
+from scipy import stats
 
 T = np.array([0, 0.5, 2])
 
@@ -191,13 +192,12 @@ def test_events_at_stated_times_follow_sbmls_rules(events, right, tmp_path):
     assert eq.solve(eq.load_model(tmp_path / "saved.toml"), [10])["x"].item() == pytest.approx(right)
 
 
-def test_an_events_time_can_be_varied_but_not_past_another(tmp_path):
+def test_an_events_time_can_be_varied_even_past_another(tmp_path):
     model = with_events(("time > 6", {"k": "2*k"}), ("time > T", {"k": "k + 1"}), T=2, level=(2, 4)).load(
         tmp_path
     )
     assert eq.solve(model.with_values({"T": 5, "k_0": 2}), [10])["x"].item() == pytest.approx(10 + 3 + 24)
-    with pytest.raises(eq.InputError, match="NaN"):
-        eq.solve(model.with_values({"T": 7}), [10])
+    assert eq.solve(model.with_values({"T": 7, "k_0": 2}), [10])["x"].item() == pytest.approx(12 + 4 + 15)
 
 
 @pytest.mark.parametrize(
@@ -223,3 +223,62 @@ def test_an_infinite_parameter(tmp_path):
     model = sbml.load(tmp_path)
     assert eq.solve(model, [1])["y"].item() == pytest.approx(np.e)
     assert eq.solve(model.with_values({"capacity": 1}), [1])["y"].item() == 1
+
+
+def outbreak(**assignments):
+    sbml = Sbml()
+    for name, amount in {"S": 90, "I": 10}.items():
+        sbml.species(name, InitialAmount=amount, HasOnlySubstanceUnits=True)
+    for name, value in {"N": 1, "beta": 1, "gamma": 0.2, "R0": 2}.items():
+        sbml.parameter(name, value)
+    for name, formula in assignments.items():
+        sbml.add("InitialAssignment", Symbol=name, Math=formula)
+    sbml.reaction("recovery", "gamma*I", {"I": -1})
+    return sbml
+
+
+@pytest.mark.parametrize("is_saved", [False, True])
+def test_an_initial_assignment_is_made_once_from_the_values_in_force(is_saved, tmp_path):
+    model = outbreak(N="S + I", beta="R0*gamma").load(tmp_path)
+    if is_saved:
+        model.save(tmp_path / "saved.toml")
+        assert (tmp_path / "saved.toml").read_text(encoding="utf-8").startswith("format = 4")
+        model = eq.load_model(tmp_path / "saved.toml")
+
+    def later(changed, name):
+        return eq.solve(changed, [6])[name].item()
+
+    assert later(model, "N") == 100 and later(model.with_values({"I": 30}), "N") == 120
+    assert (
+        later(model.with_values({"gamma": 0.5}), "beta")
+        == later(model.with_change("gamma", 2.5), "beta")
+        == 1
+    )
+    assert later(model.with_change("gamma", 2.5, start=5), "beta") == 0.4
+    assert eq.collocation(model, [6], {"I": stats.uniform(0, 40)}).mean["N"].item() == pytest.approx(110)
+    with pytest.raises(eq.InputError, match=r"R0\*gamma"):
+        model.with_values({"beta": 1})
+
+
+def test_a_volume_cannot_be_changed_in_time(tmp_path):
+    with pytest.raises(eq.InputError, match="V is a volume"):
+        decay().load(tmp_path).with_change("V", 2, start=1)
+
+
+def test_reactions_that_move_one_individual_are_flows_and_others_are_named(tmp_path):
+    sbml = outbreak()
+    survivors = eq.monte_carlo(sbml.load(tmp_path), [5], seed=1, jumps=True)
+    assert survivors.std["I"].item() == pytest.approx(stats.binom(10, 1 / np.e).std(), rel=0.03)
+    sbml.reaction("pairing", "0.001*S^2", {"S": -2})
+    model = sbml.load(tmp_path)
+    assert eq.solve(model, [5])["S"].item() == pytest.approx(90 / 1.9)
+    with pytest.raises(eq.InputError, match="pairing"):
+        eq.monte_carlo(model, [5], jumps=True)
+
+
+@pytest.mark.parametrize("start", [0, 3, 12])
+def test_an_event_with_no_delay_can_be_moved_from_time_zero(start, tmp_path):
+    sbml = with_events(("time > T", {"k": "3"}), T=0)
+    sbml.add("Delay", sbml.model.getEvent(0), Math="0")
+    moved = sbml.load(tmp_path).with_values({"T": start})
+    assert eq.solve(moved, [10])["x"].item() == pytest.approx(10 + 2 * max(10 - start, 0))

@@ -18,7 +18,7 @@ ROOT = eq.bundled()
 PAGES = [ROOT / "README.md", ROOT / "data/README.md", *sorted(ROOT.glob("docs/*.md"))]
 # A part may import only those before it.
 LAYERS = """
-resources checks streams calendars staging progress parallel differences style distributions random_inputs
+resources writing checks streams calendars staging progress parallel differences style distributions random_inputs
 model results tables engine propagation calibration errors survey prevalence
 sliders compendium cli __main__ __init__
 """.split()  # noqa: SIM905

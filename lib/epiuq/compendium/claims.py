@@ -31,8 +31,9 @@ def published(paper: str) -> pd.DataFrame:
 class Paper(Notebook):
     """The notebook of one paper, which compares each printed number with a computed one.
 
-    `release` is the version of epiuq that the notebook was written for. Under that version, a verdict that
-    departs from the record is an error. Under any other the record may have changed, so it is a warning.
+    `release` is the version of epiuq that the notebook was written for. Under that version, a verdict or a
+    value that departs from the record is an error.
+    Under any other the record may have changed, so it is a warning.
     """
 
     def __init__(self, name: str, out: str | None = None, *, release: str | None = None) -> None:
@@ -73,13 +74,24 @@ class Paper(Notebook):
             raise VerdictChanged(message)
         warn(f"this notebook is from another release of epiuq, whose list of claims differed; {message}")
 
+    def _check_values(self, table: pd.DataFrame) -> None:
+        """Check what differs from the paper against our own record, since any wrong number would differ too."""
+        differing = table[table["verdict"] == "differs"]
+        distances = (differing["computed"] - pd.to_numeric(differing["recorded"])).abs()
+        moved = differing[~(distances <= differing["tolerance"])]
+        if len(moved):
+            evidence = moved[["recorded", "computed", "tolerance"]]
+            self._report_change(f"these numbers have moved from their record:\n{evidence.to_string()}")
+
     def claims(self) -> pd.DataFrame:
         """Return the table of verdicts, and save it as claims/<paper>.csv."""
         if missing := [claim for claim in self._record.index if claim not in self._computed]:
             self._report_change(f"never computed: {listed(missing)}")
         table = self._record.join(pd.DataFrame(self._computed, ["computed", "tolerance"]).T, how="inner")
         agrees = (table["computed"] - table["published"].astype(float)).abs() <= table["tolerance"]
-        if len(changed := table[agrees != (table["verdict"] == "reproduced")]):
+        changed = table[agrees != (table["verdict"] == "reproduced")]
+        self._check_values(table.drop(changed.index))
+        if len(changed):
             evidence = changed[["published", "computed", "tolerance", "verdict"]]
             self._report_change(f"these verdicts no longer hold:\n{evidence.to_string()}")
             table.loc[changed.index, "verdict"] = agrees.map({True: "reproduced", False: "differs"})

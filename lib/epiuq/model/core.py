@@ -703,7 +703,7 @@ def check_model(model: Any) -> None:
 def _acting(model: Model, start_name: str, start: float) -> System:
     """Return what a model's system is once it is decided whether a change has begun at t = 0."""
     system = replace(model.system(), inputs=())
-    decided = {sp.Ge(0, sp.Symbol(start_name)): sp.S(start <= 0)}
+    decided = {sp.Symbol(start_name): sp.Float(start)}
     parts = {part: getattr(system, part) for part in ("drift", "initial", "outputs")}
     return replace(
         system, **{part: tuple(term.xreplace(decided) for term in terms) for part, terms in parts.items()}

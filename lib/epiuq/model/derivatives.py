@@ -6,8 +6,10 @@ at c = 0. Both have the limit zero. The forms here take such limits, so they are
 """
 
 import functools
+import sys
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 import sympy as sp
 from sympy.utilities.iterables import sift
@@ -212,13 +214,22 @@ def with_covariance(system: System, initial_sd: tuple[float, ...] = ()) -> Syste
     )
 
 
+def is_fractional(exponent: sp.Expr, symbols: Symbols) -> Any:
+    """Return the condition that an exponent makes a root. One that is a parameter may well be whole."""
+    return sp.true if exponent.is_Number or exponent.has(TIME, *symbols) else floor(exponent) < exponent
+
+
 def with_roots_cut_off(expression: sp.Expr, symbols: Symbols) -> sp.Expr:
     """Replace each fractional power b^e of the symbols or of time by max(b, 0)^e."""
 
     def is_root(part: sp.Basic) -> bool:
         return bool(part.is_Pow and not part.exp.is_Integer and part.base.has(TIME, *symbols))
 
-    return sp.S(expression).replace(is_root, lambda root: sp.Max(root.base, 0, evaluate=False) ** root.exp)
+    def cut_off(root: sp.Pow) -> sp.Expr:
+        lowest = sp.Piecewise((0, is_fractional(root.exp, symbols)), (-sys.float_info.max, True))
+        return sp.Max(root.base, lowest, evaluate=False) ** root.exp
+
+    return sp.S(expression).replace(is_root, cut_off)
 
 
 def with_empty_states_absorbing(expression: sp.Expr, states: Symbols) -> sp.Expr:

@@ -1,7 +1,7 @@
 """Compartment diagrams."""
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -31,7 +31,7 @@ def _default_positions(states: Sequence[str]) -> Positions:
     return {s: (width - 1 - column if row % 2 else column, -row) for s, (row, column) in zip(states, places)}
 
 
-def _label(flow: Flow) -> str:
+def _label(flow: Flow, names: Collection[str]) -> str:
     """Typeset a flow's label, which by convention is its rate for each member of the source compartment."""
     rate = sp.S(flow.rate)
     if flow.source and sp.Symbol(flow.source) in sp.Mul.make_args(rate):
@@ -39,8 +39,8 @@ def _label(flow: Flow) -> str:
     # matplotlib cannot typeset cases, so the label shows where they stand.
     rate = rate.replace(sp.Piecewise, lambda *_: sp.Symbol("c(t)"))
     if rate.count_ops() <= _LONGEST_LABEL:
-        return latex(rate)
-    ends = (latex(sp.Symbol(state)) if state else "" for state in (flow.source, flow.target))
+        return latex(rate, names)
+    ends = (latex(sp.Symbol(state), names) if state else "" for state in (flow.source, flow.target))
     return r"f_{{{} \to {}}}".format(*ends)
 
 
@@ -80,7 +80,7 @@ def _boxes(ax: Any, places: Mapping[str, Array], is_large: bool, display: Displa
     for state, place in places.items():
         shade = colours[member(state).family if is_large else state]
         frame = {"boxstyle": "round,pad=0.5", "facecolor": (*shade, 0.3), "edgecolor": "0.3"}
-        text = f"${latex(sp.Symbol(state))}$"
+        text = f"${latex(sp.Symbol(state), places)}$"
         ax.text(*place, text, ha="center", va="center", size=10 if is_large else 13, bbox=frame)
 
 
@@ -104,9 +104,10 @@ def draw_diagram(
     ax = axes(ax, (1.5 * (width + 1), 1.5 * (height + 1.2)) if large else None)
     _boxes(ax, place, large, display)
 
+    names = {*states, *(str(symbol) for flow in flows for symbol in sp.S(flow.rate).free_symbols)}
     labels = defaultdict(list)
     for flow in flows:
-        labels[flow.source, flow.target].append(_label(flow))
+        labels[flow.source, flow.target].append(_label(flow, names))
     for (source, target), parts in labels.items():
         if source and target:
             ends = place[source], place[target]

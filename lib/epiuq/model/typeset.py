@@ -1,6 +1,6 @@
 """Models and equations as text and as LaTeX."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
 
 import sympy as sp
@@ -57,33 +57,39 @@ _ELLIPSIS = sp.Symbol(r"\cdots")
 
 
 def _word(text: str) -> str:
-    """Turn the name of a Greek letter into that letter, and leave any digits after it on the line."""
-    letters = text.rstrip("0123456789")
-    return rf"\{letters} {text.removeprefix(letters)}".strip() if letters in _GREEK else text
+    return rf"\{text}" if text in _GREEK else text
 
 
 class _Printer(LatexPrinter):
-    """Shows names as they were typed. sympy's own printer finds accents, fonts and subscripts in their endings."""
+    """Shows names as they were typed. sympy's own printer finds accents and fonts in their endings.
 
-    def __init__(self) -> None:
+    A number at the end of a name is a subscript, unless one of the other `names` would then look the same.
+    """
+
+    def __init__(self, names: Collection[str] = ()) -> None:
         super().__init__({"min": -5, "max": 7})
+        self._names = names
 
     def _deal_with_super_sub(self, string: str, style: str = "plain") -> str:
         if not string.isidentifier():  # one of epiuq's own symbols, such as a kernel's
             return super()._deal_with_super_sub(string, style)
-        head, *subscripts = string.split("_")
+        letters = string.rstrip("0123456789")
+        number = string.removeprefix(letters)
+        is_numbered = number and "_" not in string and f"{letters}_{number}" not in self._names
+        head, *subscripts = (letters, number) if is_numbered else string.split("_")
         if not all([head, *subscripts]):
             return string.replace("_", r"\_")
         return _word(head) + (f"_{{{','.join(map(_word, subscripts))}}}" if subscripts else "")
 
     def _hprint_Function(self, func: str) -> str:
         name = self._deal_with_super_sub(func)
-        is_word = func.isidentifier() and len(func.split("_")[0]) > 1 and not name.startswith("\\")
+        is_word = func.isidentifier() and len(name.split("_")[0]) > 1 and not name.startswith("\\")
         return rf"\operatorname{{{name}}}" if is_word else name
 
 
-def latex(expression: Any) -> str:
-    return _Printer().doprint(expression)
+def latex(expression: Any, names: Collection[str] = ()) -> str:
+    """Typeset an expression. `names` are those that are shown beside it."""
+    return _Printer(names).doprint(expression)
 
 
 def aligned(rows: Iterable[tuple[str, str]]) -> str:
@@ -91,9 +97,9 @@ def aligned(rows: Iterable[tuple[str, str]]) -> str:
     return rf"\begin{{aligned}} {body} \end{{aligned}}"
 
 
-def _wrapped(expression: sp.Expr) -> str:
+def _wrapped(expression: sp.Expr, names: Collection[str]) -> str:
     """Typeset a long sum, broken over several lines."""
-    first, *terms = map(latex, expression.as_ordered_terms())
+    first, *terms = (latex(term, names) for term in expression.as_ordered_terms())
     lines = [first]
     for term in terms:
         signed = term if term.startswith("-") else f"+ {term}"
@@ -125,8 +131,8 @@ def as_text(model: Any) -> str:
     return "\n  ".join([f"Model {model.name}".strip(), *filter(None, lines)])
 
 
-def _name(text: str) -> str:
-    return latex(sp.Symbol(text))
+def names_in(model: Any) -> set[str]:
+    return {*model.variables, *model.parameters, *model.definitions, *model.tables, *model.noise}
 
 
 def _number(value: float) -> str:
@@ -156,36 +162,41 @@ class _Abridging(_Printer):
 
 def _rows(model: Any) -> list[tuple[str, str]]:
     large = len(model.states) > _SHOWN_IN_FULL
-    show = _Abridging().doprint if large else latex
+    show = (_Abridging if large else _Printer)(names_in(model)).doprint
     named = model.definitions | model.outputs
 
     def row(name: str | None) -> tuple[str, str]:
         if name is None:
             return r"\;\;\vdots", ""
         if name in named:
-            return _name(name), show(named[name])
+            return show(sp.Symbol(name)), show(named[name])
         if name in model.tables:
-            return _name(name), rf"\text{{{model.tables[name]!r}}}"
+            return show(sp.Symbol(name)), rf"\text{{{model.tables[name]!r}}}"
         if name in model.counts:
             count = model.counts[name]
-            return _name(name), rf"\int_{{t - {count.over:g}}}^{{t}} {show(count.rate)} \, dt"
+            return show(sp.Symbol(name)), rf"\int_{{t - {count.over:g}}}^{{t}} {show(count.rate)} \, dt"
         if not model.noise:
-            return f"{_name(name)}'", show(model.equations[name])
-        noise = "".join(rf" + \left({show(g)}\right) d{_name(w)}" for w, g in _noise_on(model, name))
-        return f"d{_name(name)}", rf"\left({show(model.equations[name])}\right) dt{noise}"
+            return f"{show(sp.Symbol(name))}'", show(model.equations[name])
+        noise = "".join(
+            rf" + \left({show(g)}\right) d{show(sp.Symbol(w))}" for w, g in _noise_on(model, name)
+        )
+        return f"d{show(sp.Symbol(name))}", rf"\left({show(model.equations[name])}\right) dt{noise}"
 
     parts = (model.states, [*named, *model.counts, *model.tables])
     return [row(name) for names in parts for name in _abridged(names, 0 if large else _SHOWN_IN_FULL)]
 
 
-def _values(table: Mapping[str, str], suffix: str) -> list[str]:
+def _values(table: Mapping[str, str], suffix: str, names: Collection[str]) -> list[str]:
     shown = _abridged(list(table), 2 * _SHOWN_IN_FULL)
-    return [f"{_name(name)}{suffix} = {table[name]}" if name else r"\ldots" for name in shown]
+    return [
+        f"{latex(sp.Symbol(name), names)}{suffix} = {table[name]}" if name else r"\ldots" for name in shown
+    ]
 
 
 def as_latex(model: Any) -> str:
-    values = _values({state: latex(start) for state, start in model.initial.items()}, "(0)")
-    values += _values({name: _number(value) for name, value in model.parameters.items()}, "")
+    names = names_in(model)
+    values = _values({state: latex(start, names) for state, start in model.initial.items()}, "(0)", names)
+    values += _values({name: _number(value) for name, value in model.parameters.items()}, "", names)
     chunks = (values[i : i + _VALUES_IN_A_LINE] for i in range(0, len(values), _VALUES_IN_A_LINE))
     lines = r" \\ ".join(r",\quad ".join(chunk) for chunk in chunks)
     return rf"$$\begin{{gathered}}{aligned(_rows(model))} \\[1ex] {lines}\end{{gathered}}$$"
@@ -202,4 +213,6 @@ class Equations(tuple):
         return "\n".join(f"{equation.lhs} = {_short(equation.rhs)}" for equation in self)
 
     def _repr_latex_(self) -> str:
-        return f"$${aligned((latex(equation.lhs), _wrapped(equation.rhs)) for equation in self)}$$"
+        names = {str(symbol) for equation in self for symbol in equation.atoms(sp.Symbol)}
+        rows = ((latex(equation.lhs, names), _wrapped(equation.rhs, names)) for equation in self)
+        return f"$${aligned(rows)}$$"

@@ -58,7 +58,9 @@ def _index_may_be_the_time(frame: pd.DataFrame, is_time_given: bool) -> bool:
 def with_index_as_columns(frame: pd.DataFrame, is_time_given: bool) -> pd.DataFrame:
     """Return the frame with its index as its first columns, unless that is row numbers or a column already."""
     if not _index_may_be_the_time(frame, is_time_given):
-        return frame
+        # Times that are found by their order must get that order back from a sort by another column.
+        is_shuffled = frame.index.is_unique and not is_in_line(frame.index)
+        return frame.sort_index() if is_shuffled and not is_time_given else frame
     repeated = [level for level, name in enumerate(frame.index.names) if name and name in frame.columns]
     if len(repeated) == frame.index.nlevels:
         return frame

@@ -14,7 +14,8 @@ from epiuq.differences import batched, finite_differences
 from epiuq.parallel import run_tasks
 
 _STARTS = 12
-_MOST_MOVED = 16  # unknowns; two searches for each of more would take longer than the sampling
+_TAILS = (0, 0.005, 0.995, 1)  # of the draws from a prior; the outermost alone may lie beyond a mode
+_MOST_MOVED = 16  # unknowns; four searches for each of more would take longer than the sampling
 
 
 class Mode(NamedTuple):
@@ -42,10 +43,10 @@ def _laplace_factor(target: Target, position: Array) -> Array:
 
 
 def _tail_starts(target: Target, point: Array) -> list[Array]:
-    """Move each unknown in turn from a mode to the ends of its prior, where few draws go and a mode may hide."""
+    """Move each unknown in turn from a mode to the tails of its prior, where few draws go and a mode may hide."""
     if target.size > _MOST_MOVED:
         return []
-    ends = (target.scattered.min(axis=0), target.scattered.max(axis=0))
+    ends = np.quantile(target.scattered, _TAILS, axis=0)
     return [np.where(is_moved, end, point) for is_moved in np.eye(target.size, dtype=bool) for end in ends]
 
 

@@ -21,7 +21,7 @@ from epiuq.checks import InputError
 from epiuq.engine.codegen.formula import Formula, formula
 from epiuq.engine.codegen.program import Program, Value
 from epiuq.engine.sde.normals import STREAM_ROWS, normal_pair
-from epiuq.model.derivatives import with_empty_states_absorbing
+from epiuq.model.derivatives import is_fractional, with_empty_states_absorbing
 from epiuq.model.switches import fractional_powers
 from epiuq.model.system import Symbols, System, gradient, jacobian, lie_derivative
 
@@ -40,7 +40,8 @@ def with_truncated_roots(system: System) -> System:
     real: dict[sp.Expr, sp.Expr] = {}
     for root in fractional_powers(system.noise_terms, system.states):
         base = root.base.xreplace(real)
-        real[root] = sp.Piecewise((0, base <= 0), (base**root.exp, True))
+        is_undefined = (base <= 0) & (is_fractional(root.exp, system.states) | (base >= 0))
+        real[root] = sp.Piecewise((0, is_undefined), (base**root.exp, True))
     diffusion = tuple(tuple(sp.S(term).xreplace(real) for term in column) for column in system.diffusion)
     return replace(system, diffusion=diffusion)
 

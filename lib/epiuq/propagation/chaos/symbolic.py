@@ -87,7 +87,7 @@ class GalerkinSystem(Equations):
 
     def __new__(
         cls,
-        equations: Iterable[sp.Eq] = (),
+        iterable: Iterable[sp.Eq] = (),
         /,
         *,
         indexed: Iterable[sp.Eq] = (),
@@ -95,7 +95,7 @@ class GalerkinSystem(Equations):
         basis: Iterable[sp.Eq] = (),
         values: Mapping[sp.Expr, float] | None = None,
     ) -> Self:
-        system = super().__new__(cls, equations)
+        system = super().__new__(cls, iterable)
         system.indexed = Equations(indexed)
         system.initial = Equations(initial)
         system.basis = Equations(basis)
@@ -149,11 +149,15 @@ def _explicit(model: Model, terms: Terms, basis: Basis) -> list[sp.Eq]:
 
 
 def _indexed(model: Model, terms: Terms, basis: Basis) -> Equations:
-    last = sp.Symbol("L")
+    def index(letter: str) -> sp.Symbol:
+        return index(f"{letter}'") if letter in model.inputs else sp.Symbol(letter)
+
+    last = index("L")
     sums = []
     for states, powers in terms.monomials:
         names = [*np.repeat(basis.random.names, powers).tolist(), *(_rows(model)[state] for state in states)]
-        indices = sp.symbols("i:k" if len(names) <= 3 else f"i1:{len(names) + 1}")[: len(names)]
+        letters = "ijk" if len(names) <= 3 else [f"i_{number + 1}" for number in range(len(names))]
+        indices = list(map(index, letters[: len(names)]))
         factors = [sp.IndexedBase(name)[i] for name, i in zip(names, indices)]
         term = sp.Mul(*factors) * inner(sp.Mul(*(_PSI[i] for i in indices)), _PSI[last])
         sums.append(sp.Sum(term, *((i, 0, len(basis) - 1) for i in indices)) if indices else term)

@@ -57,7 +57,12 @@ class NextGeneration:
         names = sp.Tuple(*map(sp.Symbol, self.state.index))
         values = sp.Tuple(*(sp.Float(value, 6) if value else 0 for value in self.state))
         seasons = rf"\text{{ over a period of {self.period:.6g}}}" if self.period else ""
-        rows = [(latex(names), latex(values)), ("F", latex(self.F)), ("V", latex(self.V))]
+        shown = {str(symbol) for part in (names, self.F, self.V) for symbol in part.free_symbols}
+        rows = [
+            (latex(names, shown), latex(values)),
+            ("F", latex(self.F, shown)),
+            ("V", latex(self.V, shown)),
+        ]
         return f"$${aligned([*rows, ('R_0', f'{self.number:.6g}{seasons}')])}$$"
 
 

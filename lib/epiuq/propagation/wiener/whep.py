@@ -20,7 +20,6 @@ import numpy as np
 import sympy as sp
 import xarray as xr
 from numpy.typing import ArrayLike
-from scipy import special
 
 from epiuq.checks import Array, as_times, keeps_warnings, listed, warn
 from epiuq.engine import dense_times, formula
@@ -96,12 +95,29 @@ class WhepForecast(Forecast):
         last_correction: xr.Dataset | None = None,
         order_error: xr.Dataset | None = None,
         converged: bool = True,
+        floors: Array | float = -np.inf,
     ) -> None:
         super().__init__(method, times, variables, mean, std, display)
         self.series = series
         self.last_correction = last_correction
         self.order_error = order_error
         self.converged = converged
+        self._floors = floors
+        if converged:
+            self._warn_if_negative(mean[None], "the mean")
+
+    def _warn_if_negative(self, values: Array, what: str) -> None:
+        is_negative = ((values < self._floors) & np.isfinite(values)).any(axis=(0, 1))
+        if is_negative.any():
+            warn(
+                f"{what} of {listed(np.array(self.variables)[is_negative])} is negative, since noise of a fixed "
+                f"size does not stop at zero. If that is meant, list the state in the model's `signed`."
+            )
+
+    def _quantiles(self, q: Array) -> Array:
+        quantiles = super()._quantiles(q)
+        self._warn_if_negative(quantiles, "a quantile")
+        return quantiles
 
 
 def _report(model: Model, times: Array, stalled: Array, moments: Array, missing: Array, remedy: str) -> None:
@@ -120,18 +136,6 @@ def _report(model: Model, times: Array, stalled: Array, moments: Array, missing:
         warn(
             f"this order leaves out kernels that move the moments of {listed(names[poor])} by up to "
             f"{np.nanmax(relative_errors):.0%} of a standard deviation; raise the order"
-        )
-
-
-def _warn_of_negative_states(model: Model, times: Array, mean: Array, std: Array) -> None:
-    """Warn if the 95% band of a compartment reaches below zero, as its paths then do."""
-    size = len(model.states)
-    floors = negative_floors(model, mean.T)
-    is_negative = (mean + special.ndtri(0.025) * std)[:, :size] < floors
-    if is_negative.any():
-        warn(
-            f"the 95% band makes {listed(np.array(model.states)[is_negative.any(axis=0)])} negative, by "
-            f"t = {times[is_negative.any(axis=1)][0]:g}. If that is meant, list the state in the model's `signed`."
         )
 
 
@@ -201,7 +205,7 @@ def whep(
             moments = np.dstack([moments, _output_moments(model, outputs, times, moments[0], covariance)])
         mean, variance = moments
         std = np.sqrt(np.where(stalled.any(axis=1, keepdims=True), variance, variance.clip(0)))
-    _warn_of_negative_states(model, times, mean, std)
+    floors = np.append(negative_floors(model, mean.T), np.full(len(outputs), -np.inf))
     coordinates = {"moment": _MOMENTS, "correction": range(corrections + 1)}
     return WhepForecast(
         f"WHEP, order {order}, corrections {corrections}",
@@ -214,4 +218,5 @@ def whep(
         last_correction=labelled(last[:, wanted], times, model.states, moment=_MOMENTS),
         order_error=labelled(missing, times, model.states, moment=_MOMENTS),
         converged=not stalled.any(),
+        floors=floors,
     )
