@@ -17,8 +17,8 @@ def one_path(model, times, dt=None):
 
 @pytest.fixture(scope="module")
 def path():
-    """NumPy makes it, since the moment equations have a root only for some paths, and ours change between releases."""
-    rng = np.random.default_rng(1)
+    """A path for which M3's cubic has a root, as about half of them do. NumPy makes it, so that it never changes."""
+    rng = np.random.default_rng(2)
     gaps = rng.uniform(0.05, 0.3, 300)
     x = [1.0]
     for gap in gaps:

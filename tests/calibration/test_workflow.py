@@ -51,7 +51,7 @@ def saved(post, path):
 @pytest.mark.slow
 def test_arviz_finds_the_exact_leave_one_out_score_and_draws_its_plots(tmp_path):
     good = saved(
-        eq.posterior(LEVEL, COUNTS, {"x": stats.gamma(2)}, Poisson(), seed=1, sampler="nuts"),
+        eq.posterior(LEVEL, COUNTS, {"x": stats.gamma(2)}, Poisson(), 4000, seed=1, sampler="nuts"),
         tmp_path / "a.nc",
     )
     y = COUNTS["x"].to_numpy()

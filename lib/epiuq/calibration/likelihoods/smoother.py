@@ -42,14 +42,14 @@ def _with_pieces(system: System, variant: System, covariates: int) -> System:
 
     no_noise = (sp.S.Zero,) * len(variant.states)
     columns = zip(system.diffusion, (*variant.diffusion, *[no_noise] * len(system.diffusion)))
-    own_inputs = len(system.inputs) - covariates
+    model_inputs = len(system.inputs) - covariates
     return replace(
         system,
         states=system.states + tuple(sp.Symbol(f"(piece of {variant.states[row]})") for row in rows),
-        inputs=(*system.inputs[:own_inputs], *renamed.values(), *system.inputs[own_inputs:]),
+        inputs=(*system.inputs[:model_inputs], *renamed.values(), *system.inputs[model_inputs:]),
         drift=system.drift + of_counts(variant.drift),
         initial=system.initial + (sp.S.Zero,) * len(rows),
-        diffusion=tuple(own + of_counts(other) for own, other in columns),
+        diffusion=tuple(column + of_counts(other) for column, other in columns),
     )
 
 
@@ -87,15 +87,15 @@ def _with_stops(layout: Layout, stops: Array, origin: float) -> Layout:
 def _extended(layout: Layout, initial_sd: tuple[float, ...], variant: System) -> CompiledLikelihood:
     """Return the filter with the pieces and the transition matrix. The variant's inputs join the unknowns."""
     covariates = layout.covariates.shape[1]
-    own_inputs = len(layout.inputs) - covariates
+    model_inputs = len(layout.inputs) - covariates
     system = _with_pieces(layout.system, variant, covariates)
     restarts = np.pad(layout.restarts, [(0, 0), (0, len(variant.windows))], constant_values=True)
     always = np.ones((len(restarts), len(system.states) ** 2), bool)
     needs_transition = (layout.times > 0) | bool(initial_sd)
     extended = layout._replace(
         system=system,
-        unknowns=layout.unknowns + system.inputs[own_inputs : own_inputs + len(variant.inputs)],
-        inputs=np.append(np.insert(layout.inputs, own_inputs, np.ones(len(variant.inputs))), 0.0),
+        unknowns=layout.unknowns + system.inputs[model_inputs : model_inputs + len(variant.inputs)],
+        inputs=np.append(np.insert(layout.inputs, model_inputs, np.ones(len(variant.inputs))), 0.0),
         covariates=np.column_stack([layout.covariates, needs_transition]),
         restarts=restarts,
     )

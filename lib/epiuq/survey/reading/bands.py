@@ -58,7 +58,8 @@ def recipes(wanted: Bmi, *classes: Bmi) -> list[Recipe]:
 
 
 def combined(prevalences: Prevalences, recipe: Recipe) -> pd.Series:
-    return sum(sign * prevalences[weight] for weight, sign in recipe.items())
+    total = sum(sign * prevalences[weight].to_numpy() for weight, sign in recipe.items())
+    return pd.Series(total, prevalences[next(iter(recipe))].index)
 
 
 class Derived(NamedTuple):
@@ -72,6 +73,8 @@ def derive(wanted: Bmi, prevalences: Prevalences) -> Derived | None:
     for recipe in recipes(wanted, *prevalences):
         other = combined(prevalences, recipe)
         found = found or Derived(other, set(recipe))
+        if not found.prevalence.hasnans:
+            break
         disagrees = ((found.prevalence - other).abs() > ROUNDING).any()
         if not disagrees and (found.prevalence.isna() & other.notna()).any():
             found = Derived(found.prevalence.fillna(other), found.sources | set(recipe))

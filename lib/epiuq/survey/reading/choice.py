@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import pandas as pd
 
-from epiuq.checks import InputError, as_count, as_list, check_choice, listed, quoted
+from epiuq.checks import Array, InputError, as_count, as_list, check_choice, listed, quoted
 from epiuq.survey.reading.bands import Bmi, recipes
 from epiuq.survey.reading.labels import is_total, names_a_sex, sex_of
 from epiuq.survey.reading.records import GROUP
@@ -62,23 +62,31 @@ def _name(column: str) -> str:
 class Choice:
     """Narrows the records down, with a note for each step. `groups` holds the labels that describe the series."""
 
-    def __init__(self, records: pd.DataFrame) -> None:
+    def __init__(self, records: pd.DataFrame, rows_by_region: Mapping[str, Array]) -> None:
         self.records = records
+        self._rows_by_region = rows_by_region
+        self._values: dict[tuple[str, int], list[str]] = {}
         self.columns = [column for column in records if column.startswith(GROUP)]
         self.by_name = {_name(column): column for column in reversed(self.columns)}  # as the user knows them
         self.notes: list[str] = []
         self.groups: dict[str, str] = {}
 
     def values(self, column: str) -> list[str]:
-        return [label for label in self.records[column].unique() if isinstance(label, str)]
+        key = column, len(self.records)  # records are only ever taken away
+        if key not in self._values:
+            self._values[key] = [label for label in self.records[column].unique() if isinstance(label, str)]
+        return list(self._values[key])
 
     def keep(self, column: str, wanted: list[str], reason: str = "asked for") -> None:
-        kept = self.records[column].isin(wanted) | self.records[column].isna()
-        others = (~kept).sum()
+        is_kept = self.records[column].isin(wanted) | self.records[column].isna()
+        self._keep_rows(is_kept.to_numpy().nonzero()[0], column, wanted, reason)
+
+    def _keep_rows(self, rows: Array, column: str, wanted: list[str], reason: str) -> None:
+        others = len(self.records) - len(rows)
         if others:
             labels = listed(map(quoted, wanted), 4)
             self.notes.append(f"{_name(column)}: {labels} {reason}; {others:,} other cells set aside")
-        self.records = self.records[kept]
+            self.records = self.records.take(rows)
 
     def keep_named(self, column: str, name: object, argument: str, key: str | None = None) -> None:
         """Keep the group that an argument names. `key` is the column's name, if the argument is `where`."""
@@ -92,6 +100,9 @@ class Choice:
 
     def _keep_region(self, region: str) -> None:
         """Keep a region by its name, or else its code. Failing those, a column of regions may have any name."""
+        if isinstance(region, str) and region in self._rows_by_region:  # without a pass over all the records
+            self._keep_rows(self._rows_by_region[region], "region", [region], "asked for")
+            return
         holding = [] if matching(region, self.values("region")) else self._holding(region)
         of_codes = [column for column in holding if is_called(_name(column), "region")]
         for column in of_codes or holding[:1] or ["region"]:
@@ -99,15 +110,15 @@ class Choice:
 
     def narrow(self, request: Request) -> None:
         """Keep what the user has asked for."""
-        regions = self.values("region")
         if request.region is not None:
             self._keep_region(request.region)
-        elif len(regions) > 1:
+        elif len(self._rows_by_region) > 1:
+            regions = self.values("region")
             filled = self.records.loc[~where_true(self.records["cell"], is_missing), "region"].value_counts()
             raise choose("regions", "region", sorted(regions, key=lambda name: -filled.get(name, 0)))
         years = [as_count(year, "a year to exclude") for year in as_list(request.exclude)]
-        left_out = self.records["year"].isin(years)
-        if left_out.any():
+        if years and self.records["year"].isin(years).any():
+            left_out = self.records["year"].isin(years)
             self.notes.append(f"left out: {listed(years)}, on {on_lines(self.records['line'][left_out])}")
             self.records = self.records[~left_out]
         by = request.by and self.by_name[look_up(request.by, self.by_name, "column", "by")]
@@ -145,6 +156,9 @@ class Choice:
         return column == MEASURE or is_called(_name(column), "stratum") or names_a_sex(self.values(column))
 
     def _repeated(self) -> pd.DataFrame:
+        slots = set(zip(*(self.records[name].tolist() for name in _SLOT)))
+        if len(slots) == len(self.records):  # as in most series, and much the quicker to see
+            return self.records.iloc[:0]
         values = self.records[(self.records["statistic"] == "value") & self.records["year"].notna()]
         return values[values.duplicated(_SLOT, keep=False)]
 

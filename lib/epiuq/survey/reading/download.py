@@ -57,20 +57,21 @@ class Download:
                 tables.append(tidy_records(self.layouts[-1]).assign(file=number))
         self.records = with_measures(pd.concat(tables, ignore_index=True))
         self.records["region"] = one_spelling(self.records["region"]).astype("category")  # for speed
+        self._rows_by_region = self.records.groupby("region", observed=True).indices
         prose = [line for grid in grids for line in grid.prose]
         self.said = Statements(None, classes.given, prose, all_pairs(self.records))
         self._loaded = key
 
     def _survey(self, request: Request) -> pd.DataFrame:
-        choice = Choice(self.records)
+        choice = Choice(self.records, self._rows_by_region)
         choice.narrow(request)
         choice.settle()
         chosen = choice.records
         notes = [note for layout in self.layouts for note in layout.grid.notes] + choice.notes
-        values = pd.concat(
-            as_fractions(layout, chosen[chosen["file"] == number], request.unit, notes)
-            for number, layout in enumerate(self.layouts)
-        )
+        values = []
+        for number, layout in enumerate(self.layouts):
+            of_file = chosen[chosen["file"] == number] if len(self.layouts) > 1 else chosen
+            values += as_fractions(layout, of_file, request.unit, notes)
         with collect_warnings() as warnings:
             survey = survey_from(values, self.said._replace(includes_obesity=request.includes_obesity), notes)
         survey.attrs |= {

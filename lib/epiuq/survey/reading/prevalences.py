@@ -1,6 +1,9 @@
 """From the classes that a file has to overweight and obesity, and how well each year was measured."""
 
+import math
 import re
+import statistics
+from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
@@ -8,6 +11,7 @@ import pandas as pd
 from epiuq.checks import InputError, listed, quoted, warn
 from epiuq.survey.reading.bands import ROUNDING, Bmi, Derived, Labels, Prevalences, combined, derive, recipes
 from epiuq.survey.reading.overweight import Statements, includes_obesity
+from epiuq.survey.reading.units import Value, by_year, first_known
 from epiuq.tables.questions import Question
 from epiuq.tables.vocabulary import fold
 
@@ -65,13 +69,13 @@ def _check_negations(used: list[str], said: Statements) -> None:
 
 def _check_sums(survey: pd.DataFrame, prevalences: Prevalences) -> None:
     for wrong, cause in (
-        (survey["overweight"] < 0, "overweight is below obesity, so it cannot include it"),
-        (survey.sum(axis=1) > 1, "overweight and obesity add up to more than 100%"),
+        (survey["overweight"].to_numpy() < 0, "overweight is below obesity, so it cannot include it"),
+        (np.nansum(survey.to_numpy(), axis=1) > 1, "overweight and obesity add up to more than 100%"),
     ):
         if wrong.any():
-            cause = f"in {wrong.idxmax()}, {cause}; check the values and `includes_obesity`"
+            cause = f"in {survey.index[wrong][0]}, {cause}; check the values and `includes_obesity`"
             if wrong.mean() < 0.5:
-                raise Question(cause, exclude=wrong.index[wrong].tolist())
+                raise Question(cause, exclude=survey.index[wrong].tolist())
             raise Question(cause, includes_obesity=bool(survey["overweight"].min() >= 0))
     lighter = [weight for weight in prevalences if weight in Bmi.NOT_OVERWEIGHT]
     complete = recipes(Bmi.NOT_OVERWEIGHT, *lighter)
@@ -98,44 +102,61 @@ def _account_for(found: dict[str, Derived], labels: Labels, notes: list[str]) ->
     return used
 
 
-def _add_sample_sizes(survey: pd.DataFrame, values: pd.DataFrame, notes: list[str]) -> None:
+def _effective_size(value: Value) -> float:
+    """Return the size of the simple random sample that would have a value's limits."""
+    error = first_known(value.error, (value.upper - value.lower) / (2 * _Z))
+    variance = value.value * (1 - value.value)
+    return variance / error**2 if error > 0 and variance else math.nan
+
+
+def _mean(numbers: Iterable[float]) -> float:
+    known = [number for number in numbers if not math.isnan(number)]
+    return statistics.fmean(known) if known else math.nan
+
+
+def _add_sample_sizes(survey: pd.DataFrame, values: list[Value], notes: list[str]) -> None:
     """Add each year's effective sample size. Limits reflect the survey's design, so they count first."""
-    error = values["error"].fillna((values["upper"] - values["lower"]) / (2 * _Z))
-    effective = (values["value"] * (1 - values["value"]) / error.where(error > 0) ** 2).replace(0, np.nan)
-    stated = values.groupby("year")["sample_size"].mean()
-    sizes = effective.groupby(values["year"]).mean().fillna(stated)
-    if sizes.notna().any():
-        survey["sample_size"] = sizes
-        source = "confidence limits" if effective.notna().any() else "sample sizes"
-        notes.append(f"survey error from {source}")
+    sizes = {
+        year: first_known(_mean(map(_effective_size, of_year)), _mean(value.sample_size for value in of_year))
+        for year, of_year in by_year(values).items()
+    }
+    if not all(map(math.isnan, sizes.values())):
+        survey["sample_size"] = pd.Series(sizes)
+        has_limits = not all(math.isnan(_effective_size(value)) for value in values)
+        notes.append(f"survey error from {'confidence limits' if has_limits else 'sample sizes'}")
 
 
-def _breaks(values: pd.DataFrame, first_year: int) -> list[int]:
-    is_flagged = values["broken"] | values["cell"].astype(str).str.contains(_BREAK_FLAG)
-    if years := sorted(set(values.loc[is_flagged, "year"]) - {first_year}):
+def _breaks(values: list[Value], first_year: int) -> list[int]:
+    flagged = {value.year for value in values if value.broken or re.search(_BREAK_FLAG, str(value.cell))}
+    years = sorted(flagged - {first_year})
+    if years:
         warn(f"the file flags a series break in {listed(years)}: earlier values may not be comparable")
     return years
 
 
-def survey_from(values: pd.DataFrame, said: Statements, notes: list[str]) -> pd.DataFrame:
-    """Make the survey from `values`, which has a row for each year and class, in fractions."""
-    if values.empty:
+def survey_from(values: list[Value], said: Statements, notes: list[str]) -> pd.DataFrame:
+    """Make the survey from a value for each year and class, in fractions."""
+    if not values:
         raise InputError("the series has no values")
-    values = values.astype({"year": int})
-    years = pd.Index(sorted(values["year"].unique()), name="year")
-    labels = dict(zip(values["weight"], values["label"]))
-    by_class = values.set_index("year").groupby("weight", sort=False)["value"]
-    prevalences = {weight: own.reindex(years) for weight, own in by_class}
+    years = pd.Index(sorted({value.year for value in values}), name="year")
+    labels = {value.weight: value.label for value in values}
+    found_at = {(value.weight, value.year): value.value for value in values}
+    prevalences = {
+        weight: pd.Series([found_at.get((weight, year), np.nan) for year in years], years)
+        for weight in labels
+    }
     prevalences[Bmi.EVERYONE] = pd.Series(1.0, years)
     _join_severe_obesity(prevalences, labels, notes)
     prevalences = _settle_overweight(prevalences, labels, said)
     found = _wanted(prevalences, labels)
     used = _account_for(found, labels, notes)
     _check_negations(used, said)
-    survey = pd.DataFrame({name: own.prevalence for name, own in found.items()}).dropna(how="all").round(12)
+    table = np.column_stack([derived.prevalence.to_numpy() for derived in found.values()]).round(12)
+    is_known = ~np.isnan(table).all(axis=1)
+    survey = pd.DataFrame(table[is_known], years[is_known], list(found))
     if len(found) > 1:
         _check_sums(survey, prevalences)
-    values = values[values["label"].isin(used)]
+    values = [value for value in values if value.label in used]
     _add_sample_sizes(survey, values, notes)
     survey.attrs["breaks"] = _breaks(values, first_year=years[0])
     return survey
