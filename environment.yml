@@ -26,7 +26,7 @@ dependencies:
   - nbval>=0.11
   - numba>=0.61,<0.69
   - numpy>=2.0
-  - nutpie>=0.16,<0.17
+  - nutpie>=0.16.8,<0.17
   - openpyxl>=3.1
   - pandas>=2.2.2
   - papermill>=2.6

@@ -161,7 +161,8 @@ def fit_sde(
         raise InputError(
             "data repeats a time, but these methods take observations to be exact; use posterior"
         )
-    if counted := [name for name in data if is_counted(model, name)]:
+    counted = [name for name in data if is_counted(model, name)]
+    if counted:
         raise InputError(
             f"{listed(counted)} is a count, but these methods need the states themselves; use posterior"
         )

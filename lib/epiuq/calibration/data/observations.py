@@ -83,7 +83,8 @@ def observations(model: Model, data: Any, extra: Collection[str] = ()) -> pd.Dat
 def _check_time_axis(model: Model, table: pd.DataFrame) -> None:
     """Refuse, or warn of, times that are on another scale than the model's."""
     first, last = table.index[[0, -1]]
-    if (year := model.display.start_year) and year > 1000 and first >= year:
+    year = model.display.start_year
+    if year and year > 1000 and first >= year:
         raise InputError(
             f"data is indexed by calendar year, but the model's t = 0 is {year:g}; subtract that"
         )

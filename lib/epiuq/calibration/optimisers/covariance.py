@@ -10,7 +10,8 @@ _COLLINEAR = 1000  # a variance this many times what it would be if the other un
 
 def unscaled_covariance(jacobian: Array, names: list[str]) -> Array:
     """Return (JᵀJ)⁻¹. Unknowns that can change without changing the fit get a warning and infinite variance."""
-    if (undefined := ~np.isfinite(jacobian).all(axis=0)).any():
+    undefined = ~np.isfinite(jacobian).all(axis=0)
+    if undefined.any():
         raise InputError(
             f"the fit has no derivative by {listed(np.array(names)[undefined])} at the estimates, so it has no "
             f"standard errors; narrow the bounds to where the model is defined"

@@ -17,7 +17,8 @@ def derived_quantities(model: Model, derived: Mapping[str, str], points: pd.Data
         raise InputError(
             f"derived must map names to expressions, such as {{'R0': 'beta/gamma'}}; got {quoted(derived)}"
         )
-    if taken := derived.keys() & set(points):
+    taken = derived.keys() & set(points)
+    if taken:
         raise InputError(f"{listed(taken)} in derived is already the name of an unknown")
     system = model.system(list(points))
     inputs = model.input_values({str(name): column.to_numpy() for name, column in points.items()})

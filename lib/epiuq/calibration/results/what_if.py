@@ -74,7 +74,8 @@ def variant_of(
     histories = (assigned_since(given, earlier) for earlier in references)
     assigned = next((names for names in histories if names is not None), set())
     model = given.with_parameters(estimates[[name for name in added if name not in given.inputs]])
-    if lacking := [name for name in estimates.index if name not in model.inputs]:
+    lacking = [name for name in estimates.index if name not in model.inputs]
+    if lacking:
         raise InputError(
             f"model must be a variant of the one that was fitted, but it has no {listed(lacking)}"
         )

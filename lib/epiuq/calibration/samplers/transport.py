@@ -159,7 +159,8 @@ def _forward_selection(response: Array, base: Array, features: Array) -> list[in
         gains = np.divide(residual @ rest, norms, out=np.zeros(len(norms)), where=norms > 1e-6) ** 2
         if gains.max() <= max(_LEAST_GAIN, 25 / len(response)) * (residual @ residual):
             break
-        chosen.append(best := int(gains.argmax()))
+        best = int(gains.argmax())
+        chosen.append(best)
         direction = rest[:, best] / norms[best]
         residual = residual - direction * (direction @ residual)
         rest -= np.outer(direction, direction @ rest)
