@@ -43,7 +43,7 @@ dependencies:
   - sympy>=1.13
   - tomli-w>=1.0
   - tqdm>=4.66
-  - xarray>=2025.1.2
+  - xarray>=2025.10.1
   - pip
   - pip:
       # From PyPI, because conda-forge lacks these or names them differently.

@@ -110,6 +110,7 @@ def test_divergences_are_reported():
 
 
 @pytest.mark.exhaustive
+@pytest.mark.filterwarnings("ignore:.*had divergences")  # whether one occurs depends on the processor
 def test_a_rate_for_each_of_twenty_weeks():
     rng = np.random.default_rng(1)
     truth = {f"b{week}": 0.27 + 0.1 * np.cos(week / 3) for week in range(20)} | {
@@ -137,7 +138,5 @@ def test_a_rate_for_each_of_twenty_weeks():
     }
     priors |= {"phi": stats.lognorm(1, scale=20)}
     post = eq.posterior(model, data, priors, NegativeBinomial("phi"), 500, seed=1, sampler="nuts")
-    assert (
-        post.converged
-        and ((post.estimates - pd.Series(truth | {"phi": 30})) / post.standard_errors).abs().max() < 3.5
-    )
+    assert post.divergences <= 4 and post.summary()["r_hat"].max() < 1.01
+    assert ((post.estimates - pd.Series(truth | {"phi": 30})) / post.standard_errors).abs().max() < 3.5

@@ -11,6 +11,7 @@ from epiuq.compendium.notebook import Notebook
 from epiuq.resources import bundled
 
 COLUMNS = ["paper", "claim", "published", "computed", "tolerance", "verdict", "note", "basis"]
+_RECORDED_PRECISION = 1e-3  # the relative precision of a recorded value that has no tolerance
 
 
 class VerdictChanged(Exception):
@@ -77,8 +78,12 @@ class Paper(Notebook):
     def _check_values(self, table: pd.DataFrame) -> None:
         """Check what differs from the paper against our own record, since any wrong number would differ too."""
         differing = table[table["verdict"] == "differs"]
-        distances = (differing["computed"] - pd.to_numeric(differing["recorded"])).abs()
-        moved = differing[~(distances <= differing["tolerance"])]
+        recorded = pd.to_numeric(differing["recorded"])
+        # A printed whole number allows no difference, but our own value need not be whole.
+        allowed = differing["tolerance"].where(
+            differing["tolerance"] > 0, _RECORDED_PRECISION * recorded.abs()
+        )
+        moved = differing[~((differing["computed"] - recorded).abs() <= allowed)]
         if len(moved):
             evidence = moved[["recorded", "computed", "tolerance"]]
             self._report_change(f"these numbers have moved from their record:\n{evidence.to_string()}")
@@ -96,7 +101,7 @@ class Paper(Notebook):
             self._report_change(f"these verdicts no longer hold:\n{evidence.to_string()}")
             table.loc[changed.index, "verdict"] = agrees.map({True: "reproduced", False: "differs"})
             table.loc[changed.index, "note"] = "the verdict on record is the opposite"
-        rows = table.assign(paper=self.name).reset_index()[COLUMNS]
+        rows = table.assign(paper=self.name).rename_axis("claim").reset_index()[COLUMNS]
         self.write(f"claims/{self.name}.csv", rows.to_csv(index=False, float_format="%.9g").encode())
         # Digits far below the tolerance differ between machines, so the page leaves them out.
         places = [max(0, -Decimal(tolerance or 1).adjusted()) for tolerance in table["tolerance"] * 1.001]

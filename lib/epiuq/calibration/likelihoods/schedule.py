@@ -30,7 +30,7 @@ class Schedule:
         windows = {row: over for row, over in system.windows_by_row.items() if system.states[row] in used}
         times = data.index.unique().to_numpy()
         opening = np.setdiff1d(window_grid(times, windows), times)
-        table = pd.concat([data, data.iloc[:0].reindex(opening)]).sort_index(kind="stable")
+        table = pd.concat([data, pd.DataFrame(np.nan, opening, data.columns)]).sort_index(kind="stable")
         is_last_at_its_time = ~table.index.duplicated(keep="last")
         plain = system.without_counts()
         rows = list(range(len(plain.states)))
