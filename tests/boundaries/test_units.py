@@ -60,7 +60,7 @@ def test_a_million_either_way_changes_nothing(method):
         assert METHODS[method](Scaled(**unit)) == pytest.approx(plain, rel=1e-3), unit
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("sampler", ["adaptive", "nuts"])
 def test_a_posterior_is_the_same_in_any_unit(sampler):
     def moments(s):

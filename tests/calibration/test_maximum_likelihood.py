@@ -68,7 +68,7 @@ def test_least_squares_has_the_likelihood_of_normal_errors():
     assert [plain.log_likelihood, plain.aic] == pytest.approx([normal.log_likelihood, normal.aic])
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_intervals_and_predictions_cover_the_truth():
     covered = []
     for seed in range(100):

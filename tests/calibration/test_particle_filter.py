@@ -53,7 +53,7 @@ def test_overlapping_counts_of_events_are_filtered_exactly():
     )
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_posterior_and_its_forecast_are_those_of_the_master_equation(tmp_path):
     prior = stats.gamma(4, scale=0.6)
     post = eq.posterior(SIS, DATA, {"beta": prior}, Poisson(), seed=1, jumps=True)

@@ -99,7 +99,7 @@ def test_the_transport_map_inverts_and_has_its_gradient():
     assert transport.coefficients.size and gradient == pytest.approx(differences, rel=1e-5)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.filterwarnings("ignore:.*had divergences")  # a few, in the far tails, beyond the pilot's draws
 def test_nuts_samples_a_thin_curved_ridge_exactly():
     model = eq.Model({"x": 0}, {"a": 0, "b": 0}, {"x": "b - a^2"}, signed=["x"])

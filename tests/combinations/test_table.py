@@ -323,12 +323,15 @@ ARRAYS = {name: covering_array(levels_of(method)) for name, method in METHODS.it
 
 
 def every_row():
-    """The first row of each array is the quick sample."""
+    """The first row of each array is the quick sample, but for the costly samplers."""
     for name, cases in ARRAYS.items():
-        quick = [pytest.mark.slow] if name.startswith("posterior,") else []
+        is_costly = name.startswith("posterior,")
         for number, case in enumerate(cases):
             yield pytest.param(
-                name, case, id=f"{name}: {case}", marks=[pytest.mark.exhaustive] if number else quick
+                name,
+                case,
+                id=f"{name}: {case}",
+                marks=[pytest.mark.exhaustive] if number or is_costly else [],
             )
 
 

@@ -35,7 +35,7 @@ def run_together(cache, count=1):
     return [process.communicate()[0].split() for process in started]
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_cache_survives_races_damage_and_being_unwritable(tmp_path):
     cache = tmp_path / "cache"
     (answer, _), *others = run_together(cache, 3)
