@@ -140,9 +140,8 @@ def _joint(names: tuple[str, ...], source: Any) -> Iterator[_Group]:
             f"or a DataFrame with these columns; got {quoted(type(source).__name__)}"
         )
     group = _Joint(names, source)
-    trial = np.zeros(
-        (1, len(names) + 1)
-    )  # not as many as there are inputs, so the two axes can be told apart
+    # Not as many draws as there are inputs, so that the two axes can be told apart.
+    trial = np.zeros((1, len(names) + 1))
     size = len(group.draw(trial, np.random.default_rng(0)))
     if size != len(names):
         raise InputError(f"{listed(names)} are {len(names)} inputs, but their distribution draws {size}")

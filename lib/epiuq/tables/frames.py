@@ -7,6 +7,7 @@ from pandas.api.types import is_integer_dtype, is_numeric_dtype
 
 from epiuq.checks import quoted, warn
 from epiuq.tables.cells import as_cell, is_period
+from epiuq.tables.time_columns import CALENDAR
 from epiuq.tables.times import is_full_date, is_in_line
 from epiuq.tables.vocabulary import fold, is_called
 
@@ -15,9 +16,7 @@ _YEARS = (1800, 2200)
 
 def _tells_the_time(label: Any, column: pd.Series) -> bool:
     name = str(label)
-    is_named = name != "T" and is_called(
-        name, "time", "year", "calendar_year", "month", "week", "day", "date"
-    )
+    is_named = name != "T" and is_called(name, "time", *CALENDAR)
     cells = [as_cell(cell) for cell in column.dropna().head(1)]
     is_dated = not is_numeric_dtype(column) and any(is_full_date(cell) or is_period(cell) for cell in cells)
     return is_named or is_dated or is_period(as_cell(label))

@@ -22,9 +22,7 @@ RTOL = 1e-9
 CHECK_POINTS = 256
 QUANTILE_POINTS = 2**14
 _SECOND_SAMPLE = 2**14
-_SAMPLING_ERROR = (
-    0.05  # of the standard deviation; a sample of a light-tailed distribution stays well within it
-)
+_SAMPLING_ERROR = 0.05  # of the standard deviation; a light-tailed sample stays well within it
 TOLERATED_ERROR = 0.1  # of the standard deviation, which is 1% of the variance
 
 

@@ -117,8 +117,8 @@ class Choice:
             filled = self.records.loc[~where_true(self.records["cell"], is_missing), "region"].value_counts()
             raise choose("regions", "region", sorted(regions, key=lambda name: -filled.get(name, 0)))
         years = [as_count(year, "a year to exclude") for year in as_list(request.exclude)]
-        if years and self.records["year"].isin(years).any():
-            left_out = self.records["year"].isin(years)
+        left_out = self.records["year"].isin(years)
+        if left_out.any():
             self.notes.append(f"left out: {listed(years)}, on {on_lines(self.records['line'][left_out])}")
             self.records = self.records[~left_out]
         by = request.by and self.by_name[look_up(request.by, self.by_name, "column", "by")]
