@@ -57,8 +57,7 @@ def test_a_classic_distribution_has_its_moments_or_is_refused_truthfully(distrib
         assert not np.isfinite(skewness) or abs(skewness) > 10
     if isinstance(distribution.dist, stats.rv_continuous):
         table = prior_table(as_priors({"a": distribution}, ["a"]).values())
-        lower, upper = distribution.ppf([0.1, 0.6])
-        points = np.linspace(lower, upper, 2001)
+        points = distribution.ppf(np.linspace(0.1, 0.6, 2001))  # an even grid would miss a sharp peak
         densities = np.exp(np.interp(points, table.nodes, table.log_densities))
         assert np.trapezoid(densities, points) == pytest.approx(0.5, abs=0.005)
 
