@@ -26,8 +26,9 @@ test-all: test test-lowest
 test-lowest: .venv/lowest/ready
 	.venv/lowest/bin/python -m pytest -q -n 2 -m "(not slow and not exhaustive) or lowest"
 
+# The server's root is the clone, so that the chapters' links to lib/ and docs/ lead somewhere.
 lab: .venv/ready
-	PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/jupyter lab notebooks
+	PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/jupyter lab --LabApp.default_url=/lab/tree/notebooks/00_overview.ipynb
 
 bench: .venv/bench
 	$(BIN)/python tests/benchmarks/run.py

@@ -32,6 +32,7 @@ dependencies:
   - papermill>=2.6
   - platformdirs>=4
   - psutil>=5.9
+  - pybtex>=0.25.1
   - pytest
   - pytest-xdist
   - python-calamine>=0.3

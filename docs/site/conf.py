@@ -32,6 +32,7 @@ nb_execution_mode = "off"  # the committed outputs, which nbval checks
 nb_code_prompt_show = "Show the code"
 nb_code_prompt_hide = "Hide the code"
 nb_merge_streams = True
+nb_render_markdown_format = "myst"
 nb_mime_priority_overrides = [("html", "application/vnd.jupyter.widget-view+json", None)]
 
 autosummary_generate = False
@@ -44,8 +45,9 @@ html_theme = "furo"
 html_title = "epiuq"
 html_show_copyright = False
 html_copy_source = False
-html_static_path = ["wide.css"]
+html_static_path = ["wide.css", "search.js"]
 html_css_files = ["wide.css"]
+html_js_files = ["search.js"]
 
 CONTENTS = """
 ```{toctree}
@@ -78,14 +80,21 @@ docs/contributing
 
 
 def as_chapter(notebook, number):
-    """Put the chapter's number into its title, and fold its solutions."""
+    """Put the chapter's number into its title, and turn each of JupyterLab's folded sections into one fold."""
     title = notebook["cells"][0]["source"]
     if number:
         title[0] = title[0].replace("# ", f"# {number}. ", 1)
+    is_open = False
     for cell in notebook["cells"]:
-        if "solution" in cell["metadata"].get("tags", ()):
-            prompts = {"code_prompt_show": "Show the solution", "code_prompt_hide": "Hide the solution"}
-            cell["metadata"] = {"tags": ["hide-cell"], "mystnb": prompts}
+        source = "".join(cell["source"])
+        if cell["metadata"].get("jp-MarkdownHeadingCollapsed"):
+            cell["source"] = f"<details>\n<summary>{source.lstrip('# ')}</summary>"
+            is_open = True
+        elif is_open and cell["cell_type"] == "markdown" and source.startswith("#"):
+            cell["source"] = f"</details>\n\n{source}"
+            is_open = False
+        elif ".references(" in source:
+            cell["metadata"] = {"tags": ["remove-input"]}
     return notebook
 
 

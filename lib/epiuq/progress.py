@@ -1,8 +1,10 @@
 """One progress bar for a whole computation, shown only where a person is watching."""
 
+import html
 import sys
 import threading
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
@@ -22,28 +24,67 @@ class Stage:
     label: str
     fractions: list[float] = field(default_factory=list)
 
+    @property
+    def fraction(self) -> float:
+        """The part of all its tasks that is done."""
+        return sum(self.fractions) / max(len(self.fractions), 1)
+
 
 _open_stages: ContextVar[list[Stage] | None] = ContextVar("open_stages", default=None)
 
 
-def is_watched() -> bool:
-    """Tell whether the output goes to a terminal or to an interactive notebook."""
+def _is_in_a_live_notebook() -> bool:
     shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
     # JupyterLab lets a cell ask for input; papermill and nbval do not.
-    return sys.stderr.isatty() or getattr(getattr(shell, "kernel", None), "_allow_stdin", False)
+    return getattr(getattr(shell, "kernel", None), "_allow_stdin", False)
+
+
+def is_watched() -> bool:
+    """Tell whether the output goes to a terminal or to an interactive notebook."""
+    return sys.stderr.isatty() or _is_in_a_live_notebook()
+
+
+@contextmanager
+def _terminal_bar() -> Iterator[Callable[[Stage], None]]:
+    with tqdm(total=1, leave=False, bar_format=_WITHOUT_FRACTION) as bar:
+
+        def show(stage: Stage) -> None:
+            bar.desc = stage.label
+            bar.bar_format = _WITH_FRACTION if stage.fractions else _WITHOUT_FRACTION
+            bar.n = stage.fraction
+            bar.refresh()
+
+        yield show
+
+
+@contextmanager
+def _notebook_bar() -> Iterator[Callable[[Stage], None]]:
+    """Draw in an output of its own, since a notebook shows the error stream in red."""
+    from IPython.display import display
+
+    started = time.monotonic() - _DELAY
+    output = display({"text/html": ""}, raw=True, display_id=True)
+
+    def show(stage: Stage) -> None:
+        value = f' value="{stage.fraction:.3f}"' if stage.fractions else ""
+        elapsed = tqdm.format_interval(time.monotonic() - started)
+        output.update(
+            {"text/html": f"<progress{value}></progress> {html.escape(stage.label)}, {elapsed}"}, raw=True
+        )
+
+    try:
+        yield show
+    finally:
+        output.update({"text/html": ""}, raw=True)
 
 
 def _draw(stages: list[Stage], finished: threading.Event) -> None:
     """Redraw the innermost stage until the end. This has its own thread, so it goes on during compilation."""
     if finished.wait(_DELAY):
         return
-    with tqdm(desc=stages[0].label, total=1, leave=False, bar_format=_WITHOUT_FRACTION) as bar:
+    with _notebook_bar() if _is_in_a_live_notebook() else _terminal_bar() as show:
         while not finished.wait(_REFRESH):
-            stage = stages[-1]
-            bar.desc = stage.label
-            bar.bar_format = _WITH_FRACTION if stage.fractions else _WITHOUT_FRACTION
-            bar.n = sum(stage.fractions) / max(len(stage.fractions), 1)
-            bar.refresh()
+            show(stages[-1])
 
 
 @contextmanager

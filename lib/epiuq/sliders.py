@@ -1,5 +1,6 @@
 """Live exploration in Jupyter."""
 
+import contextlib
 import html
 import io
 from collections.abc import Mapping, Sequence
@@ -24,6 +25,24 @@ class _Range(NamedTuple):
     high: float
 
 
+def _percent_box(slider: widgets.FloatSlider) -> widgets.Text:
+    """Make a readout in percent. A slider's own would take a typed "20%" for 20, and so for its maximum."""
+    box = widgets.Text(continuous_update=False, layout={"width": "4.5em"})
+
+    def show(change: Any = None) -> None:
+        box.value = f"{100 * slider.value:.3g}%"
+
+    def read(change: Any) -> None:
+        with contextlib.suppress(ValueError):  # the box then goes back to the slider's value
+            slider.value = as_number(float(box.value.replace(",", ".").rstrip("% ")), "a spread") / 100
+        show()
+
+    show()
+    slider.observe(show, "value")
+    box.observe(read, "value")
+    return box
+
+
 class Explorer(widgets.HBox):
     """Sliders beside a plot. `.values` and `.spreads` hold the sliders by name, `.forecast` what is drawn."""
 
@@ -40,8 +59,8 @@ class Explorer(widgets.HBox):
         self._model = model
         self._variables = variables
         self._run = run
-        self._picture = widgets.Image(format="png", layout={"max_width": "100%"})
-        self._notes = widgets.HTML()
+        self._picture = widgets.Image(format="png", layout={"width": "540px", "max_width": "100%"})
+        self._notes = widgets.HTML(layout={"width": "100%"})  # a row of its own, so the plot stays put
         self.values = {}
         self.spreads = {}
         controls = []
@@ -51,16 +70,18 @@ class Explorer(widgets.HBox):
                 value, min=low, max=high, step=step, description=name, readout_format=".3g"
             )
             self.spreads[name] = widgets.FloatSlider(
-                spread, min=0, max=1, step=0.01, description="±", readout_format=".0%"
+                spread, min=0, max=1, step=0.01, description="±", readout=False, layout={"width": "225px"}
             )
-            controls += [self.values[name], self.spreads[name]]
-        for slider in controls:
+            controls += [
+                self.values[name],
+                widgets.HBox([self.spreads[name], _percent_box(self.spreads[name])]),
+            ]
+        for slider in [*self.values.values(), *self.spreads.values()]:
             slider.continuous_update = False
             slider.observe(self._redraw, "value")
         panel = widgets.VBox(controls, layout={"flex": "0 0 auto"})
-        super().__init__(
-            [panel, widgets.VBox([self._picture, self._notes])], layout={"flex_flow": "row wrap"}
-        )
+        plot = widgets.VBox([self._picture], layout={"flex": "1 1 400px"})
+        super().__init__([panel, plot, self._notes], layout={"flex_flow": "row wrap"})
         self._redraw()
 
     def _redraw(self, change: Any = None) -> None:
@@ -75,10 +96,11 @@ class Explorer(widgets.HBox):
             except InputError as error:
                 self.forecast = None
                 notes.append(str(error))
-        figure = Figure(figsize=(6, 3.6), dpi=90)
+        figure = Figure(figsize=(6, 4), dpi=90)
         figure.set_layout_engine("none")  # fixed margins draw twice as fast
         if self.forecast:
-            self.forecast.plot(self._variables, figure.add_axes((0.11, 0.14, 0.86, 0.83)))
+            ax = self.forecast.plot(self._variables, figure.add_axes((0.13, 0.13, 0.84, 0.73)))
+            ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=4, fontsize="small", frameon=False)
         picture = io.BytesIO()
         figure.savefig(picture, format="png")
         self._picture.value = picture.getvalue()

@@ -2,6 +2,7 @@ import json
 import re
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import epiuq as eq
 import nbformat
@@ -9,7 +10,10 @@ import pandas as pd
 import papermill
 import pytest
 from epiuq.cli import main
+from epiuq.compendium import bibliography
+from epiuq.compendium import notebook as notebook_module
 from epiuq.compendium.claims import COLUMNS, Paper, VerdictChanged, published
+from epiuq.compendium.notebook import Notebook
 from epiuq.compendium.runner import _OwnKernel, find_notebooks
 
 NOTEBOOKS = find_notebooks([])
@@ -19,11 +23,17 @@ OTHER_PARAMETERS = {
     "02": {"seed": 2, "samples": 20_000},
     "03": {"seed": 2, "samples": 4096},
     "04": {"seed": 2, "draws": 3000},
-    "05": {"seed": 2, "surveys": 8},
+    "05": {"seed": 2, "surveys": 40},
     "06": {"seed": 2, "until": 2030, "holdout": 2},
     "07": {"seed": 2, "draws": 2000},
     "08": {"seed": 2, "draws": 1000},
     "09": {"seed": 2, "samples": 500},
+    "11": {"seed": 2},
+}
+OTHER_FILES = {
+    "07": "week,ill\n3,4\n4,15\n5,70\n6,260\n7,640\n8,820\n9,560\n10,300\n11,150\n12,60\n",
+    "08": "day,cases\n"
+    + "".join(f"{day},{round(40 * 0.995 ** (day - 30) ** 2)}\n" for day in range(0, 60, 2)),
 }
 
 
@@ -41,11 +51,16 @@ def with_a_check_of_imports(notebook, folder):
 def test_a_notebook_runs_with_other_parameters(notebook, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     options = [str(part) for pair in OTHER_PARAMETERS[notebook.stem[:2]].items() for part in ("-p", *pair)]
+    if notebook.stem[:2] in OTHER_FILES:
+        (tmp_path / "mine.csv").write_text(OTHER_FILES[notebook.stem[:2]])
+        options += ["-p", "file", "mine.csv", "-p", "population", "5000"]
     if notebook in NOTEBOOKS[1:6]:
         notebook = with_a_check_of_imports(notebook, tmp_path)
     assert main(["reproduce", str(notebook), "--out", "año 1", *options]) == 0
     out = tmp_path / "año 1"
-    assert any("seed = 2" in cell.source for cell in nbformat.read(out / notebook.name, 4).cells)
+    executed = nbformat.read(out / notebook.name, 4)
+    assert any("seed = 2" in cell.source for cell in executed.cells)
+    assert re.findall(r"the text says that .*? does not hold", str(executed)) == []
     made = {path.name for path in out.glob("figures/*")}
     assert made and made == {path.name for path in eq.bundled("figures").glob(f"{notebook.stem[3:]}_*")}
     if eq.bundled("data", "published", f"{notebook.stem[3:]}.csv").exists():
@@ -65,17 +80,63 @@ def test_a_committed_notebook_is_executed_and_portable(notebook):
     assert "site-packages" not in notebook.read_text() and "ipykernel_" not in notebook.read_text()
 
 
-@pytest.mark.parametrize("notebook", NOTEBOOKS[1:], ids=lambda path: path.stem)
-def test_a_chapter_has_equations_folded_solutions_and_working_links(notebook):
+@pytest.mark.parametrize("notebook", NOTEBOOKS, ids=lambda path: path.stem)
+def test_a_chapter_has_working_links_and_equation_numbers_and_checks_its_text(notebook):
     cells = nbformat.read(notebook, 4).cells
     prose = "\n".join(cell.source for cell in cells if cell.cell_type == "markdown")
-    solutions = [cell for cell in cells if "solution" in cell.metadata.get("tags", ())]
-    assert "$$" in prose and "## References" in prose
-    assert len(solutions) == 3 and all(
-        cell.outputs and cell.metadata.jupyter.source_hidden for cell in solutions
-    )
+    code = "\n".join(cell.source for cell in cells if cell.cell_type == "code")
     links = re.findall(r"\]\((?!https?:)([^)#]+)", prose)
     assert [link for link in links if not (notebook.parent / link).exists()] == []
+    mentioned = set(re.findall(rf" \(({int(notebook.stem[:2])}\.\d)\)", prose))
+    assert mentioned <= set(re.findall(r"\\tag\{(.*?)\}", prose))
+    assert f'release="{eq.__version__}")' in code and ".confirm(" in code and ".explanations()" in code
+    assert not re.search(r"^\s*assert ", code, re.MULTILINE)
+    hidden = [cell for cell in cells if "hide-input" in cell.metadata.get("tags", ())]
+    assert all(cell.metadata.jupyter.source_hidden for cell in hidden)
+
+
+@pytest.mark.parametrize("notebook", NOTEBOOKS[1:-1], ids=lambda path: path.stem)
+def test_a_chapter_has_five_exercises_of_which_three_have_folded_solutions(notebook):
+    cells = nbformat.read(notebook, 4).cells
+    assert sum(cell.source.startswith("### Exercise") for cell in cells) == 5
+    solutions = [place for place, cell in enumerate(cells) if "solution" in cell.metadata.get("tags", ())]
+    assert len(solutions) == 3
+    for place in solutions:
+        assert cells[place].outputs and cells[place - 1].metadata["jp-MarkdownHeadingCollapsed"]
+
+
+def test_the_bibliography_has_just_the_references_of_the_book():
+    cells = [cell for path in NOTEBOOKS for cell in nbformat.read(path, 4).cells]
+    calls = "\n".join(cell.source for cell in cells if ".references(" in cell.source)
+    assert set(re.findall(r'(\w+)="', calls)) == set(bibliography.entries())
+    assert "*American Journal of Computational Mathematics* 2(4), 274–281." in bibliography.reference(
+        "cortes2012"
+    )
+
+
+@pytest.mark.parametrize(
+    "release, settings, is_an_error",
+    [
+        (eq.__version__, {"seed": 1, "out": "elsewhere"}, True),
+        (eq.__version__, {"seed": 2}, False),
+        ("0.0.1", {}, False),
+    ],
+)
+def test_a_refuted_statement_fails_only_its_own_release_and_parameters(
+    release, settings, is_an_error, monkeypatch
+):
+    monkeypatch.setattr(
+        notebook_module, "get_ipython", lambda: SimpleNamespace(user_ns={"In": [], **settings})
+    )
+    notebook = Notebook("chance", release=release)
+    notebook.confirm("this is so", True)
+    with pytest.warns(eq.TrustWarning, match="the text says that the moon is cheese"):
+        notebook.confirm("the moon is cheese", False)
+    if is_an_error:
+        with pytest.raises(VerdictChanged, match="the moon is cheese"):
+            notebook.explanations()
+    else:
+        assert list(notebook.explanations()["verdict"]) == ["holds", "does not hold"]
 
 
 @pytest.mark.slow
@@ -133,11 +194,6 @@ def test_a_changed_list_of_claims_only_warns_a_copy_from_another_release():
     with pytest.warns(eq.TrustWarning, match="never computed|no longer hold") as raised:
         assert paper.claims()["verdict"].to_dict() == {"Table 4: endemic N": "differs"}
     assert [warning.category for warning in raised].count(eq.TrustWarning) == 2
-
-
-@pytest.mark.parametrize("notebook", NOTEBOOKS[1:6], ids=lambda path: path.stem)
-def test_our_own_notebooks_hold_their_verdicts_strictly(notebook):
-    assert f'release="{eq.__version__}")' in "".join(cell.source for cell in nbformat.read(notebook, 4).cells)
 
 
 @pytest.mark.slow

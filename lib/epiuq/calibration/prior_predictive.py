@@ -13,6 +13,7 @@ from epiuq.calibration.results.what_if import Variant
 from epiuq.checks import InputError, as_entropy, check_choice, keeps_warnings, quoted
 from epiuq.distributions import Distribution
 from epiuq.model.core import Model, check_model
+from epiuq.progress import progress
 from epiuq.propagation.sampled import SampledForecast
 from epiuq.propagation.simulators import Stepping
 from epiuq.random_inputs import independent
@@ -20,6 +21,7 @@ from epiuq.streams import Streams
 
 
 @keeps_warnings
+@progress("predicting")
 def prior_predictive(
     model: Model,
     times: ArrayLike,

@@ -4,18 +4,13 @@ from decimal import Decimal
 
 import pandas as pd
 
-from epiuq import __version__
 from epiuq.checks import check_choice, listed, warn
 from epiuq.compendium.allowances import last_place
-from epiuq.compendium.notebook import Notebook
+from epiuq.compendium.notebook import Notebook, VerdictChanged
 from epiuq.resources import bundled
 
 COLUMNS = ["paper", "claim", "published", "computed", "tolerance", "verdict", "note", "basis"]
 _RECORDED_PRECISION = 1e-3  # the relative precision of a recorded value that has no tolerance
-
-
-class VerdictChanged(Exception):
-    """A computation no longer gives the verdict on record."""
 
 
 def _every_claim(paper: str) -> pd.DataFrame:
@@ -38,8 +33,7 @@ class Paper(Notebook):
     """
 
     def __init__(self, name: str, out: str | None = None, *, release: str | None = None) -> None:
-        super().__init__(name, out)
-        self._is_current = release == __version__
+        super().__init__(name, out, release=release)
         self._printed = _every_claim(name)["published"]
         self._record = published(name)
         self._computed: dict[str, tuple[float, float]] = {}

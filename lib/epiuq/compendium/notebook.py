@@ -1,19 +1,28 @@
-"""What every notebook calls first: the shared style, and a place for its figures."""
+"""What every notebook calls first: the shared style, a place for its figures, and the checks of its text."""
 
+import ast
 import io
+import json
 import os
 import re
 import warnings
 from pathlib import Path
+from typing import Any
 
 import matplotlib.pyplot as plt
 import pandas as pd
 from IPython import get_ipython
-from IPython.display import Image, display
+from IPython.display import Image, Markdown, display
 
-from epiuq.checks import check_choice
+from epiuq import __version__
+from epiuq.checks import check_choice, warn
+from epiuq.resources import bundled
 from epiuq.style import use_style
 from epiuq.writing import write_whole
+
+
+class VerdictChanged(Exception):
+    """A computation no longer gives the verdict on record, or no longer bears out the text."""
 
 
 def _check_injected_parameters() -> None:
@@ -26,11 +35,39 @@ def _check_injected_parameters() -> None:
                 check_choice(name, known, "notebook parameter")
 
 
-class Notebook:
-    """Sets the style, and saves files under `out`. With no `out`, nothing is written."""
+def _default_parameters(name: str) -> dict[str, Any]:
+    """Read the `parameters` cell of the chapter that comes with epiuq, apart from `out`."""
+    defaults = {}
+    for path in bundled("notebooks").glob("*.ipynb"):
+        if path.stem.partition("_")[2] == name:
+            cells = json.loads(path.read_bytes())["cells"]
+            source = next(
+                cell["source"] for cell in cells if "parameters" in cell["metadata"].get("tags", ())
+            )
+            for statement in ast.parse("".join(source)).body:
+                if isinstance(statement, ast.Assign):
+                    defaults[ast.unparse(statement.targets[0])] = ast.literal_eval(statement.value)
+    defaults.pop("out", None)
+    return defaults
 
-    def __init__(self, name: str, out: str | None = None) -> None:
+
+def _has_default_parameters(name: str) -> bool:
+    given = shell.user_ns if (shell := get_ipython()) else {}
+    return all(repr(given.get(key, value)) == repr(value) for key, value in _default_parameters(name).items())
+
+
+class Notebook:
+    """Sets the style, saves files under `out`, and checks the text. With no `out`, nothing is written.
+
+    `release` is the version of epiuq that the notebook was written for. Under that version, and with the
+    default parameters, a statement of the text that does not hold is an error. Otherwise it is a warning.
+    """
+
+    def __init__(self, name: str, out: str | None = None, *, release: str | None = None) -> None:
         _check_injected_parameters()
+        self._is_current = release == __version__
+        self._is_strict = self._is_current and _has_default_parameters(name)
+        self._statements: dict[str, bool] = {}
         folder = out or os.environ.get("EPIUQ_OUT")
         self.name = name
         self.out = Path(folder) if folder else None
@@ -51,3 +88,23 @@ class Notebook:
         plt.close()
         self.write(f"figures/{self.name}_{figure_name}.png", picture.getvalue())
         display(Image(picture.getvalue()))  # drawing it a second time would take as long again
+
+    def confirm(self, statement: str, holds: Any) -> None:
+        """Record whether a computation bears out a statement of the text, and warn at once if it does not."""
+        self._statements[statement] = bool(holds)
+        if not holds:
+            warn(f"the text says that {statement}, but that does not hold in this run")
+
+    def explanations(self) -> pd.DataFrame:
+        """Return the table of the statements that were checked."""
+        refuted = [statement for statement, holds in self._statements.items() if not holds]
+        if refuted and self._is_strict:
+            raise VerdictChanged("the text no longer holds where it says that " + "; and that ".join(refuted))
+        verdicts = pd.Series(self._statements, dtype=bool).map({True: "holds", False: "does not hold"})
+        return verdicts.to_frame("verdict").rename_axis(columns="The text says that")
+
+    def references(self, **remarks: str) -> Markdown:
+        """List references by their keys in the bibliography, each with a remark that may be empty."""
+        from epiuq.compendium.bibliography import reference  # pybtex loads only when it is needed
+
+        return Markdown("\n".join(f"- {reference(key)} {remark}".strip() for key, remark in remarks.items()))

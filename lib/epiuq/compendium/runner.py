@@ -28,6 +28,8 @@ from epiuq.resources import bundled
 from epiuq.staging import staged
 from epiuq.writing import write_whole
 
+_KEPT_METADATA = ("tags", "jupyter", "jp-MarkdownHeadingCollapsed")  # the last two fold a cell and a section
+
 
 class NotebookFailed(ValueError):
     """A cell raised an error."""
@@ -114,8 +116,7 @@ def execute(document: Any, title: str, parameters: Mapping[str, Any], folder: Pa
             loop.close()
     executed.metadata.pop("papermill", None)
     for cell in executed.cells:
-        # Only the tags, and what folds a cell, are kept.
-        kept = {key: cell.metadata[key] for key in ("tags", "jupyter") if cell.metadata.get(key)}
+        kept = {key: cell.metadata[key] for key in _KEPT_METADATA if cell.metadata.get(key)}
         cell.metadata = nbformat.from_dict(kept)
     return executed
 

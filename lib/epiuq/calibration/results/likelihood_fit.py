@@ -15,6 +15,7 @@ from epiuq.calibration.results.reports import Reports
 from epiuq.calibration.results.what_if import Variant
 from epiuq.checks import Array, keeps_warnings
 from epiuq.model.core import Model
+from epiuq.progress import progress
 from epiuq.propagation.deterministic import compartments_among, negative_floors
 from epiuq.propagation.experiment import Outcome
 from epiuq.propagation.simulators import Stepping
@@ -49,6 +50,7 @@ class MaximumLikelihoodFit(Fit):
         self._evidence = Evidence(self.model, likelihood, observed.data.index[-1])
 
     @keeps_warnings
+    @progress("predicting")
     def predict(
         self,
         times: ArrayLike,

@@ -38,6 +38,7 @@ from epiuq.checks import (
 )
 from epiuq.distributions import Distribution
 from epiuq.model.core import Model
+from epiuq.progress import progress
 from epiuq.propagation.deterministic import settling_time_of_draws
 from epiuq.propagation.sampled import SampledForecast
 from epiuq.propagation.simulators import Stepping
@@ -224,6 +225,7 @@ class Posterior(Calibrated):
         return found.reshape(chains, count, *found.shape[1:]), chosen
 
     @keeps_warnings
+    @progress("predicting")
     def predict(
         self,
         times: ArrayLike,
