@@ -20,6 +20,7 @@ from .propagation.chaos.expansion import ChaosForecast as ChaosForecast
 from .propagation.chaos.galerkin import galerkin as galerkin
 from .propagation.chaos.symbolic import GalerkinSystem as GalerkinSystem
 from .propagation.chaos.symbolic import galerkin_system as galerkin_system
+from .propagation.density import density as density
 from .propagation.deterministic import solve as solve
 from .propagation.equilibria import Equilibrium as Equilibrium
 from .propagation.equilibria import equilibria as equilibria

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from scipy import special, stats
 
-from epiuq.checks import Array, InputError, check_choice, quoted
+from epiuq.checks import Array, InputError, check_choice, listed, quoted
 
 Distribution = Any
 _NARROWEST = 1e-11  # a prior's interquartile range over its median; rounding would dominate a smaller one
@@ -36,6 +36,7 @@ class _Classic:
 
     def __init__(self, variable: Any) -> None:
         self.variable = variable
+        self.cdf = variable.cdf
         self.ppf = variable.icdf
         self.isf = variable.iccdf
         self.logpdf = variable.logpdf
@@ -107,6 +108,12 @@ def as_priors(given: Any, known: Iterable[str]) -> dict[str, Distribution]:
     known = list(known)
     priors = {}
     for name, value in given.items():
+        if isinstance(name, tuple):
+            raise InputError(
+                f"each prior is for one name, but {listed(name)} share one. Reparametrise the model in unknowns that "
+                f"are independent, and make these names definitions. For a correlation r between two normals, give "
+                f"z1 and z2 standard normal priors, and define a = m1 + s1*z1 and b = m2 + s2*(r*z1 + sqrt(1 - r^2)*z2)"
+            )
         check_choice(name, known, "name in priors:")
         priors[name] = as_distribution(value, name)
         if is_discrete(priors[name]):

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 from scipy import special, stats
 
-from epiuq.checks import Array, InputError, check_choice, listed, quoted, warn
-from epiuq.distributions import Distribution, as_distribution, unit_points
+from epiuq.checks import Array, InputError, check_choice, listed, quoted
+from epiuq.distributions import Distribution, as_distribution, is_discrete, unit_points
 from epiuq.streams import Streams
 
 Random: TypeAlias = Mapping[Any, Distribution] | pd.DataFrame | Any
@@ -87,6 +87,11 @@ class RandomInputs:
         return {group.names[0]: group.source for group in self.groups if type(group) is _Group}
 
     @property
+    def tabled(self) -> list[str]:
+        """The inputs that come from a table of draws."""
+        return [name for group in self.groups if isinstance(group, _Rows) for name in group.names]
+
+    @property
     def rows(self) -> Array | None:
         """Every draw, shaped (input, draw), if a table of draws is all that is random."""
         return self.groups[0].source.T if [type(group) for group in self.groups] == [_Rows] else None
@@ -115,6 +120,56 @@ class RandomInputs:
             draws.append(group.draw(unit_points(group.dimension, count, sampling, rng), rng))
         return np.concatenate(draws)
 
+    def table_orders(self, samples: int, streams: Streams) -> list[Array | None]:
+        """Return for each table the order in which paths take its rows, or None if path i has row i.
+
+        That is so only for the first table, since two that kept their order would be tied to each other.
+        """
+        sizes = [len(group.source) for group in self.groups if isinstance(group, _Rows)]
+        return [
+            None if number == 0 and size == samples else streams.generator(number).permutation(size)
+            for number, size in enumerate(sizes)
+        ]
+
+    def of_paths(self, numbers: range, sampling: str, orders: list[Array | None], streams: Streams) -> Array:
+        """Draw the inputs of some paths as `draw` does, but go through each table's rows in its order."""
+        distributions = RandomInputs(tuple(group for group in self.groups if not isinstance(group, _Rows)))
+        drawn = dict(zip(distributions.names, distributions.draw(len(numbers), sampling, streams)))
+        tables = [group for group in self.groups if isinstance(group, _Rows)]
+        for number, (table, order) in enumerate(zip(tables, orders)):
+            rows = np.arange(numbers.start, numbers.stop)
+            if order is not None:
+                rows = streams.generator(number).permutation(order[rows % len(order)])
+            drawn |= zip(table.names, table.source[rows].T)
+        return np.reshape([drawn[name] for name in self.names], (len(self.names), len(numbers)))
+
+    @property
+    def continuous_axes(self) -> dict[int, str]:
+        """The axes of the unit cube along which `at` is continuous, each with the input that it moves most."""
+        axes: dict[int, str] = {}
+        first = 0
+        for group in self.groups:
+            if isinstance(group, _Normal) or (type(group) is _Group and not is_discrete(group.source)):
+                axes |= dict(enumerate(group.names, first))
+            first += group.dimension
+        return axes
+
+    def along(self, axis: int, uniforms: Array, positions: Array, rng: np.random.Generator) -> Array:
+        """Return values[input, line, node] on lines through uniforms[axis, line], at positions[line, node]."""
+        lines, nodes = positions.shape
+        parts = []
+        first = 0
+        for group in self.groups:
+            own = uniforms[first : first + group.dimension]
+            if first <= axis < first + group.dimension:
+                own = own.repeat(nodes, axis=1)
+                own[axis - first] = positions.ravel()
+                parts.append(group.draw(own, rng).reshape(-1, lines, nodes))
+            else:
+                parts.append(group.draw(own, rng)[..., None].repeat(nodes, axis=2))
+            first += group.dimension
+        return np.concatenate(parts)
+
 
 def independent(distributions: Mapping[str, Distribution]) -> RandomInputs:
     return RandomInputs(tuple(_Group((name,), one) for name, one in distributions.items()))
@@ -131,13 +186,15 @@ def _rows(names: tuple[str, ...], table: pd.DataFrame) -> _Rows:
 
 
 def _joint(names: tuple[str, ...], source: Any) -> Iterator[_Group]:
+    if hasattr(source, "joint_distribution"):  # a Posterior or a Fit
+        source = source.joint_distribution(names)
     if isinstance(source, pd.DataFrame) and set(names) <= set(source.columns):
         yield _rows(names, source[list(names)])
         return
     if isinstance(source, type) or not (hasattr(source, "rvs") or isinstance(source, stats.gaussian_kde)):
         raise InputError(
             f"{listed(names)} need a joint distribution such as stats.multivariate_normal(mean, cov), "
-            f"or a DataFrame with these columns; got {quoted(type(source).__name__)}"
+            f"a DataFrame with these columns, a Posterior or a Fit; got {quoted(type(source).__name__)}"
         )
     group = _Joint(names, source)
     # Not as many draws as there are inputs, so that the two axes can be told apart.
@@ -155,17 +212,15 @@ def _joint(names: tuple[str, ...], source: Any) -> Iterator[_Group]:
 
 
 def _groups(given: Any, known: Collection[str]) -> Iterator[_Group]:
-    if hasattr(given, "input_draws"):  # a Posterior, whose error models' unknowns the model may lack
-        if not given.converged:
-            warn("these inputs come from chains that have not converged")
-        given = given.input_draws(known)
+    if hasattr(given, "joint_distribution"):
+        given = {given.input_names(known): given}
     if isinstance(given, pd.DataFrame):
         yield _rows(tuple(map(str, given.columns)), given)
         return
     if not isinstance(given, Mapping):
         raise InputError(
-            f"random must map names to scipy.stats distributions, or be a DataFrame of draws or a Posterior; "
-            f"got {quoted(given)}"
+            f"random must map names to scipy.stats distributions, or be a DataFrame of draws, a Posterior or a "
+            f"Fit; got {quoted(given)}"
         )
     for key, source in given.items():
         if isinstance(key, tuple):

@@ -19,7 +19,7 @@ PAGES = [ROOT / "README.md", ROOT / "data/README.md", *sorted(ROOT.glob("docs/*.
 # A part may import only those before it.
 LAYERS = """
 resources writing checks streams calendars staging progress parallel differences style distributions random_inputs
-model results tables engine propagation calibration errors survey prevalence
+model engine results tables propagation calibration errors survey prevalence
 sliders compendium cli __main__ __init__
 """.split()  # noqa: SIM905
 IN_CALIBRATION = ["data", "likelihoods", "optimisers", "samplers", "results"]  # and above them, the recipes

@@ -5,8 +5,8 @@ from collections.abc import Mapping
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from epiuq.calibration.likelihoods.families.base import ErrorModel, Errors
-from epiuq.calibration.likelihoods.observed_model import checked_priors, names_in_errors
+from epiuq.calibration.likelihoods.families.base import Errors
+from epiuq.calibration.likelihoods.observed_model import by_series, checked_priors, names_in_errors
 from epiuq.calibration.results.prediction import ReportForecast, check_prediction, simulated
 from epiuq.calibration.results.reports import Reports
 from epiuq.calibration.results.what_if import Variant
@@ -78,8 +78,7 @@ def prior_predictive(
     if not isinstance(data, pd.DataFrame | None):
         raise InputError(f"data must be a DataFrame indexed by time, got {quoted(data)}")
     data = pd.DataFrame(index=[0.0]) if data is None else data.sort_index(kind="stable")
-    if isinstance(errors, ErrorModel):
-        errors = dict.fromkeys([name for name in data if name in model.variables] or model.variables, errors)
+    errors = by_series(errors, [name for name in data if name in model.variables] or model.variables)
     for name in errors:
         check_choice(name, model.variables, "series in errors:")
     model = model.with_parameters({name: 1.0 for name in priors if name not in model.inputs})
@@ -90,5 +89,5 @@ def prior_predictive(
     points = pd.DataFrame(independent(priors).draw(samples, "random", streams).T, columns=list(priors))
     columns = data[sorted((names_in_errors(errors) & set(data)) - {*model.variables, *model.inputs})]
     reports = Reports.of(model, errors, points, columns)
-    truth = simulated(Variant(model, list(priors)), points, times, stepping, streams)
+    truth = simulated(Variant(model, list(priors)), points, times, stepping, streams, priors=priors)
     return ReportForecast("Prior prediction", times, truth, reports, streams)

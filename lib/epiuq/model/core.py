@@ -688,11 +688,26 @@ class Model:
             raise InputError("only a model built from flows has a diagram; see Model.from_flows")
         return draw_diagram(self.states, self.flows, ax, positions, self.display)
 
+    def latex(self) -> str:
+        r"""Return the equations and values as Jupyter shows them, in LaTeX.
+
+        Returns
+        -------
+        str
+            To paste between \[ and \] in a document that uses amsmath.
+
+        Examples
+        --------
+        >>> r"\gamma" in sir.latex()
+        True
+        """
+        return typeset.as_latex(self)
+
     def __repr__(self) -> str:
         return typeset.as_text(self)
 
     def _repr_latex_(self) -> str:
-        return typeset.as_latex(self)
+        return f"$${self.latex()}$$"
 
 
 def check_model(model: Any) -> None:

@@ -199,7 +199,7 @@ def as_latex(model: Any) -> str:
     values += _values({name: _number(value) for name, value in model.parameters.items()}, "", names)
     chunks = (values[i : i + _VALUES_IN_A_LINE] for i in range(0, len(values), _VALUES_IN_A_LINE))
     lines = r" \\ ".join(r",\quad ".join(chunk) for chunk in chunks)
-    return rf"$$\begin{{gathered}}{aligned(_rows(model))} \\[1ex] {lines}\end{{gathered}}$$"
+    return rf"\begin{{gathered}}{aligned(_rows(model))} \\[1ex] {lines}\end{{gathered}}"
 
 
 class Equations(tuple):
@@ -212,7 +212,11 @@ class Equations(tuple):
     def __repr__(self) -> str:
         return "\n".join(f"{equation.lhs} = {_short(equation.rhs)}" for equation in self)
 
-    def _repr_latex_(self) -> str:
+    def latex(self) -> str:
+        """Return the equations as Jupyter shows them, to paste into a display of a document that uses amsmath."""
         names = {str(symbol) for equation in self for symbol in equation.atoms(sp.Symbol)}
         rows = ((latex(equation.lhs, names), _wrapped(equation.rhs, names)) for equation in self)
-        return f"$${aligned(rows)}$$"
+        return aligned(rows)
+
+    def _repr_latex_(self) -> str:
+        return f"$${self.latex()}$$"

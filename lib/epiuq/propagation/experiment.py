@@ -7,16 +7,19 @@ leaves the draws of the others as they were.
 import functools
 import itertools
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
+import pandas as pd
 
-from epiuq.checks import Array, InputError, check_memory
+from epiuq.checks import Array, InputError, check_choice, check_memory
+from epiuq.distributions import SAMPLINGS
 from epiuq.engine import LANES, PILOT_PATHS, WIDE_LANES, History, compile_system
 from epiuq.model.core import Model
 from epiuq.parallel import run_tasks, stop_if_cancelled, thread_count
+from epiuq.propagation.design import Design, Noise
 from epiuq.propagation.deterministic import negative_floors
 from epiuq.propagation.simulators import Simulator, Stepping, simulator_for
 from epiuq.propagation.tally import Bins, Tally
@@ -44,6 +47,10 @@ class Inputs(Protocol):
     def is_stratified(self) -> bool:
         """Whether each task is a design of its own, whose paths are not independent."""
 
+    @property
+    def design(self) -> Design:
+        """What is known of them before they are drawn."""
+
     def of_paths(self, numbers: range, streams: Streams) -> Array:
         """Return the values for one task, shaped (name, path)."""
 
@@ -57,6 +64,19 @@ class DrawnInputs:
 
     random: RandomInputs
     sampling: str
+    table_orders: list[Array | None]
+
+    @classmethod
+    def of(cls, random: RandomInputs, sampling: str, samples: int, streams: Streams) -> Self:
+        """Prepare the draws of so many paths."""
+        check_choice(sampling, SAMPLINGS, "sampling")
+        return cls(random, sampling, random.table_orders(samples, streams.branch("tables")))
+
+    @property
+    def design(self) -> Design:
+        tabled = tuple(self.random.tabled)
+        axes = [name for name in self.names if name not in tabled and self.sampling == "sobol"]
+        return Design(marginals=self.random.marginals, tabled=tabled, sobol_axes=tuple(axes))
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -67,7 +87,7 @@ class DrawnInputs:
         return self.sampling != "random"
 
     def of_paths(self, numbers: range, streams: Streams) -> Array:
-        return self.random.draw(len(numbers), self.sampling, streams)
+        return self.random.of_paths(numbers, self.sampling, self.table_orders, streams)
 
     def typical(self, count: int, streams: Streams) -> Array:
         return self.random.draw(count, "random", streams)
@@ -79,6 +99,7 @@ class ListedInputs:
 
     names: tuple[str, ...]
     values: Array
+    design: Design = field(default_factory=Design)
     is_stratified = False
 
     def of_paths(self, numbers: range, streams: Streams) -> Array:
@@ -92,6 +113,7 @@ class Outcome(NamedTuple):
     tally: Tally
     standard_error: Array | None  # of the mean, if the paths are not independent
     dt: float | None
+    design: Design
 
 
 @dataclass(frozen=True)
@@ -131,6 +153,7 @@ class _Experiment:
         past = task.streams.generator("history")
         noise = task.streams.generator("noise")
         tally = Tally(self.floors, self.bins)
+        tally.inputs += [] if self.bins else [drawn]
         batch = self.simulator.batch(self.times)
         for first in range(0, len(task.paths), batch):
             stop_if_cancelled()
@@ -173,6 +196,19 @@ def _tasks(inputs: Inputs, samples: int, has_history: bool, streams: Streams) ->
     return tasks
 
 
+def _designed(inputs: Inputs, tasks: list[_Task], drawn: list[Array]) -> Design:
+    """Add to the inputs' design what the tasks drew, if that was kept."""
+    ends = tuple(task.paths.stop for task in tasks) if inputs.is_stratified else ()
+    table = pd.DataFrame(np.hstack(drawn).T, columns=list(inputs.names)) if drawn else pd.DataFrame()
+    return replace(inputs.design, inputs=table, replicate_ends=ends)
+
+
+def design_without_paths(inputs: Inputs, samples: int, streams: Streams) -> Design:
+    """Draw the inputs that `run_experiment` would, for paths that are made in some other way."""
+    tasks = _tasks(inputs, samples, False, streams)
+    return _designed(inputs, tasks, [task.draws.values() for task in tasks])
+
+
 def _gather(
     experiment: _Experiment, tasks: list[_Task], is_stratified: bool, executor: Any
 ) -> tuple[Tally, Array | None]:
@@ -183,10 +219,19 @@ def _gather(
         total.merge(tally)
         if tally.summary.size and is_stratified:
             means.add(tally.summary.mean[..., None]).batches.clear()
-    replicates = means.summary.size
-    if replicates < 2:
-        return total, None
-    return total, np.sqrt(means.summary.squares / (replicates * (replicates - 1)))
+    return total, means.summary.standard_error
+
+
+def _noise(
+    model: Model, stepping: Stepping, dt: float | None, times: Array, tasks: list[_Task]
+) -> Noise | None:
+    if not (model.noise or stepping.jumps):
+        return None
+    source = stepping.jumps, dt is None, tuple(model.noise), len(tasks)
+    steps: Hashable = dt
+    if dt and not stepping.jumps:  # Itô steps divide each interval evenly
+        steps = tuple(np.ceil(np.diff(times, prepend=0) / dt * (1 - 1e-12)))
+    return Noise(tasks[0].streams.entropy, source, steps, dt, is_dt_given=stepping.dt is not None)
 
 
 def run_experiment(
@@ -219,4 +264,8 @@ def run_experiment(
     floors = negative_floors(model, compile_system(model.system(inputs.names)).start(typical))
     experiment = _Experiment(times, fixed, rows, simulator, draw_history, floors, bins)
     tasks = _tasks(inputs, samples, draw_history is not None, streams)
-    return Outcome(*_gather(experiment, tasks, inputs.is_stratified, executor), simulator.dt)
+    tally, standard_error = _gather(experiment, tasks, inputs.is_stratified, executor)
+    design = _designed(inputs, tasks, tally.inputs)
+    tally.inputs.clear()
+    noise = _noise(model, stepping, simulator.dt, times, tasks)
+    return Outcome(tally, standard_error, simulator.dt, replace(design, noise=noise))

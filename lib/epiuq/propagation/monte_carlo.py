@@ -15,8 +15,7 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from epiuq.checks import InputError, as_count, as_entropy, as_times, check_choice, keeps_warnings, warn
-from epiuq.distributions import SAMPLINGS
+from epiuq.checks import InputError, as_count, as_entropy, as_times, keeps_warnings, warn
 from epiuq.model.core import Model, check_model, check_not_assigned
 from epiuq.propagation.experiment import DrawnInputs, histogram_bins, run_experiment
 from epiuq.propagation.sampled import SampledForecast
@@ -51,19 +50,22 @@ def monte_carlo(
         Any model.
     times : array_like
         Increasing times at which to report.
-    random : mapping, pandas.DataFrame or Posterior, optional
+    random : mapping, pandas.DataFrame, Posterior or Fit, optional
         A scipy.stats distribution for each parameter or state, continuous or discrete, or a joint one under
-        a tuple of names. A table or a posterior gives draws, whose rows are taken whole.
+        a tuple of names. A table or a posterior gives draws, whose rows are taken whole and used as evenly
+        as they can be; if there are `samples` of them, path i has row i. A fit gives its normal approximation.
+        Each of these three may also stand under a tuple of names, beside other inputs.
     samples : int
         The number of paths.
     seed : int, optional
-        Within one release, the same seed gives the same result wherever the work runs.
+        Within one release, the same seed gives the same result wherever the work runs. Two runs with the
+        same `seed`, `samples` and `sampling` are paired, and can be subtracted.
     dt : float, optional
         With noise, the longest step. By default it is chosen so that the error of each mean and standard
         deviation is about half its sampling error. With `jumps`, the length of Euler-multinomial steps, which
         is part of the model: the reported times do not shorten it.
     sampling : {"random", "lhs", "sobol"}
-        Plain draws, a Latin hypercube or Sobol points.
+        Plain draws, a Latin hypercube or Sobol points. The last two are split into 16 separate designs.
     executor : concurrent.futures.Executor or distributed.Client, optional
         Where to run; by default, on this machine's threads.
     scheme : {"euler", "milstein", "heun"}, optional
@@ -99,7 +101,8 @@ def monte_carlo(
     samples = as_count(samples, "samples", 2)
     check_not_assigned(model, random if isinstance(random, Mapping) else ())
     random = as_random(random, model.inputs)
-    check_choice(sampling, SAMPLINGS, "sampling")
+    streams = Streams(as_entropy(seed))
+    inputs = DrawnInputs.of(random, sampling, samples, streams)
     stepping = Stepping.checked(jumps, dt, scheme, rtol)
     if not (random.names or model.noise or jumps):
         raise InputError("nothing is random: pass random= or jumps=True, give the model noise, or use solve")
@@ -109,10 +112,10 @@ def monte_carlo(
         warn(f"sampling={sampling!r} is not used: it spreads the inputs in random=, and not noise or jumps")
     bins = histogram_bins(len(times) * len(model.variables), samples, keep_paths)
 
-    inputs = DrawnInputs(random, sampling)
-    streams = Streams(as_entropy(seed))
-    tally, standard_error, step = run_experiment(
+    tally, standard_error, step, design = run_experiment(
         model, times, inputs, stepping, samples, streams, bin_count=bins, executor=executor
     )
     method = "Jump process" if jumps else "Monte Carlo"
-    return SampledForecast(method, times, model.variables, tally, model.display, standard_error, dt=step)
+    return SampledForecast(
+        method, times, model.variables, tally, model.display, standard_error, dt=step, design=design
+    )

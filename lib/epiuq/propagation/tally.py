@@ -53,6 +53,11 @@ class Summary(NamedTuple):
             squares[narrow] = ((values[narrow] - mean[narrow, None]) ** 2).sum(axis=1)
         return cls(size, mean, squares, lowest, highest)
 
+    @property
+    def standard_error(self) -> Array | None:
+        """That of the mean of independent values, if there are several."""
+        return np.sqrt(self.squares / (self.size * (self.size - 1))) if self.size > 1 else None
+
     def pooled(self, other: "Summary") -> "Summary":
         """Merge two summaries by the pairwise update of Chan, Golub and LeVeque (1983), which does not cancel."""
         if not self.size or not other.size:
@@ -89,6 +94,7 @@ class Tally:
         self.fault = ""  # why the first path failed, where that is known
         self.batches: list[Array] = []
         self.numbers: list[Array] = []  # of the paths in each batch
+        self.inputs: list[Array] = []  # (input, path) for each task, with the paths that failed
         self.counts = np.zeros((bins.centre.size, bins.count) if bins else (0, 0), np.uint32)
 
     def add(self, values: Array, numbers: Array | None = None, fault: str = "") -> Self:
@@ -120,6 +126,7 @@ class Tally:
         self.fault = self.fault or other.fault
         self.batches += other.batches
         self.numbers += other.numbers
+        self.inputs += other.inputs
         self.counts += other.counts
 
     def quantiles(self, q: Array) -> Quantiles:

@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
-from scipy import special
+from scipy import stats
 
-from epiuq.checks import Array, InputError, as_number, check_choice, quoted
+from epiuq.checks import Array, InputError, as_number, check_choice, listed, quoted
 from epiuq.model.display import Display
+from epiuq.results.events import Event, probability_of_one
 from epiuq.results.labels import labelled, tails
 from epiuq.results.netcdf import write_netcdf
 from epiuq.results.scores import LEVELS, crps
@@ -55,9 +56,7 @@ class Forecast(Shown):
         compartments: Array | bool = False,
     ) -> None:
         self._lowest = np.where(compartments, 0.0, -np.inf)  # an approximate quantile may fall below this
-        self._out_of_trials = tuple(
-            out_of_trials
-        )  # the variables that are counts in a sample, and not shares
+        self._out_of_trials = tuple(out_of_trials)  # the variables that are counts in a sample
         self.method = method
         self.times = times
         self.variables = tuple(variables)
@@ -78,9 +77,68 @@ class Forecast(Shown):
     def _label(self, values: Array, **leading: Any) -> xr.Dataset:
         return labelled(values, self.times, self.variables, **leading)
 
+    @property
+    def _score(self) -> Any:
+        """The distribution of (x − mean)/std, where a method knows only those two."""
+        return stats.norm()
+
     def _quantiles(self, q: Array) -> Array:
-        """Return quantiles shaped (q, time, variable). They are normal ones, unless a method knows better."""
-        return self._mean + special.ndtri(q)[:, None, None] * self._std
+        """Return quantiles shaped (q, time, variable)."""
+        return self._mean + self._score.ppf(q)[:, None, None] * self._std
+
+    def _probabilities(self, text: str) -> Array:
+        """Return an event's probability at each time, under the distribution that the quantiles have."""
+        event = Event(text, self.variables)
+        if len(event.names) > 1:
+            raise InputError(
+                f"this forecast has only each variable's mean and spread, and an event in {listed(event.names)} needs "
+                f"their joint distribution. Make it one variable with model.with_outputs, or use monte_carlo"
+            )
+        column = self.variables.index(event.names[0]) if event.names else 0
+        lowest = np.broadcast_to(self._lowest, self._mean.shape)[:, column]
+        mean = self._mean[:, column]
+        std = self._std[:, column]
+
+        def value(rows: Array, z: Array) -> Array:
+            return np.maximum(mean[rows] + z * std[rows], lowest[rows])
+
+        probabilities = probability_of_one(event, self.times, value, self._score)
+        return np.where(np.isfinite(mean + std), probabilities, np.nan)
+
+    def probability(self, event: str) -> xr.DataArray:
+        """Return the probability of an event at each time.
+
+        Parameters
+        ----------
+        event : str
+            A condition on the variables and t, such as "I == 0" or "I < 1 and R < 20". For sampled paths and
+            chaos it may also name random inputs, as in "beta > gamma". A state's name means the variable.
+
+        Returns
+        -------
+        xarray.DataArray
+            Over `time`. From sampled paths it is the fraction on which the event holds, with the sampling
+            error √(p (1 − p) / samples). Otherwise it comes from the distribution that `quantile` uses.
+
+        Raises
+        ------
+        InputError
+            If the event has several variables, and the method knows only the mean and spread of each.
+
+        Examples
+        --------
+        >>> death = eq.Model.from_flows([eq.Flow("I", None, "I")], initial={"I": 1})
+        >>> eq.monte_carlo(death, [1], jumps=True, seed=1).probability("I == 0").round(1).item()  # 1 - 1/e
+        0.6
+        """
+        return labelled(self._probabilities(event)[:, None], self.times, ["probability"])["probability"]
+
+    def __sub__(self, other: Any) -> "Forecast":
+        raise InputError(
+            "a difference is taken path by path, so it needs two sampled forecasts. Draw paths from a chaos result "
+            "with .sample(seed=1), and from a fit with eq.monte_carlo(model, times, random=fit, seed=1). "
+            "For a difference of means, subtract each .mean"
+        )
 
     def _possible_quantiles(self, q: Array) -> Array:
         """Return the quantiles, of which none makes a compartment negative."""

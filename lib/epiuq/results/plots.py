@@ -18,6 +18,11 @@ from epiuq.model.groups import families
 from epiuq.results.labels import tails
 from epiuq.style import PALETTE, axes, colour, colours_of
 
+SENSITIVITIES = {
+    "prcc": "partial rank correlation",
+    "first": "first-order Sobol index",
+    "total": "total Sobol index",
+}
 _LEGEND_ROWS = 8
 
 
@@ -162,4 +167,17 @@ def plot_lines(lines: dict[str, Array], times: Array, display: Display, ax: Any,
     label_axes(ax, Display(display.time_unit, display.start_year, start_date=display.start_date))
     ax.set_ylabel(ylabel)
     ax.legend()
+    return ax
+
+
+def plot_tornado(table: pd.DataFrame, ax: Any, kind: str) -> Any:
+    """Draw a bar for each input, the longest on top, with two standard errors on either side."""
+    ax = axes(ax, (7, 1.2 + 0.4 * len(table)))
+    table = table.sort_values(kind, key=abs, na_position="first")
+    shades = [colour(1) if value < 0 else colour(0) for value in table[kind]]
+    ax.barh(list(table.index), table[kind], xerr=2 * table[f"{kind}_error"], color=shades, ecolor="0.2")
+    ax.axvline(0, color="0.2", linewidth=0.8)
+    ax.set_xlim(-1.05 if kind == "prcc" else 0, 1.05)
+    ax.set_xlabel(SENSITIVITIES[kind])
+    ax.grid(False, axis="y")
     return ax

@@ -1,7 +1,8 @@
 """What future surveys would report, for one series or for a panel of them."""
 
 import functools
-from collections.abc import Mapping, Sequence
+import uuid
+from collections.abc import Hashable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -23,7 +24,8 @@ from epiuq.checks import (
     warn,
 )
 from epiuq.model.display import Display
-from epiuq.propagation.sampled import SampledForecast
+from epiuq.propagation.design import Design, Noise
+from epiuq.propagation.sampled import SampledForecast, from_paths
 from epiuq.propagation.tally import Tally
 from epiuq.survey.hierarchical.paths import Paths, sample_paths
 from epiuq.survey.waves import (
@@ -72,6 +74,7 @@ class PrevalenceForecast(SampledForecast):
         seed: int,
         *,
         warnings: Sequence[str] = (),
+        panel: Hashable = None,
     ) -> None:
         self.warnings = tuple(warnings)
         self.survey = survey
@@ -80,7 +83,10 @@ class PrevalenceForecast(SampledForecast):
         classes = tuple(classes_of(survey))
         observed = slice(-len(classes), None)  # a single class stands in the place of obesity
         tally = Tally(np.zeros(len(classes))).add(paths.prevalences[:, observed])
-        super().__init__(method, years, classes, tally, _DISPLAY, paths.standard_error[:, observed])
+        design = Design(noise=Noise((seed, panel), "surveys"))
+        super().__init__(
+            method, years, classes, tally, _DISPLAY, paths.standard_error[:, observed], design=design
+        )
 
     @functools.cached_property
     def posterior(self) -> "Posterior":
@@ -137,7 +143,10 @@ class PrevalenceForecast(SampledForecast):
             )
         change = f"Change if {rate} moves {percent:+g}% from {start:g}"
         method = f"{change} (the model's implication, not a causal estimate)"
-        return SampledForecast(method, self.times, SERIES, Tally(np.full(2, -np.inf)).add(gaps), _DISPLAY)
+        baseline = self._baseline[start]
+        return from_paths(
+            method, self.times, SERIES, gaps, baseline.numbers, _DISPLAY, baseline.design, baseline.samples
+        )
 
 
 def _left_out(survey: pd.DataFrame) -> list[str]:
@@ -169,6 +178,7 @@ def _forecasts(
         )
     check_memory(32 * len(tables) * len(years) * samples, "this forecast", "ask for fewer years or samples")
     paths = sample_paths(panel, years, observation_error, samples, seed, executor)
+    identity = uuid.uuid4()  # of this call, since only its own series have paths that belong together
     method = "Prevalence forecast"
     if panel.is_pooled:
         method += f", pooled over {len(tables)} series"
@@ -180,7 +190,13 @@ def _forecasts(
         warn(*shared)
     return [
         PrevalenceForecast(
-            method, table, years, Paths(prevalences, error, paths.effective), seed, warnings=shared + messages
+            method,
+            table,
+            years,
+            Paths(prevalences, error, paths.effective),
+            seed,
+            warnings=shared + messages,
+            panel=identity,
         )
         for table, prevalences, error, messages in zip(
             tables, paths.prevalences, paths.standard_error, left_out
@@ -270,7 +286,8 @@ def forecast_panel(
     Returns
     -------
     dict of str to PrevalenceForecast
-        By name. Paths with the same `sample` belong together, so sums and differences of regions are valid.
+        By name. Paths with the same `sample` belong together, so sums of regions are valid, and `a - b` is the gap
+        between two.
 
     Examples
     --------

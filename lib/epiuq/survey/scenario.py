@@ -1,4 +1,9 @@
-"""The difference that a change in one rate makes, while the other rates and the noise stay as they were."""
+"""The difference that a change in one rate makes, while the other rates and the noise stay as they were.
+
+This is not `a - b` of two predictions. The model's rates are formulas in its states, so in a what-if they would
+move to balance the change. And each prediction draws its paths given the data, which takes over ten times as long
+as following the gap from one baseline.
+"""
 
 import numpy as np
 import xarray as xr
@@ -58,6 +63,9 @@ class Baseline:
         forecast = calibrated.predict(
             grid, observation_error=False, samples=samples, seed=seed, model=self.model, dt=STEP
         )
+        self.design = forecast._design
+        self.samples = samples
+        self.numbers = forecast.sampled_inputs.index.to_numpy()
         self.paths = forecast.paths[["w", "q", *(f"{rate}_now" for rate in RATES)]]
 
     def differences(self, rate: str, factor: float) -> Array:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
+import pandas as pd
 import sympy as sp
 
 from epiuq.calibration.likelihoods.families import family_number
@@ -57,7 +58,8 @@ class Layout(NamedTuple):
         declared = model.system(unknowns)
         means = observed.means
         scales = observed.scales
-        schedule = Schedule.of(declared, observed.data, sp.Tuple(*means, *scales).free_symbols)
+        data = pd.concat([observed.series, observed.covariates], axis=1)
+        schedule = Schedule.of(declared, data, sp.Tuple(*means, *scales).free_symbols)
         covariates = schedule.table.drop(columns=list(observed.errors))
         return cls(
             system=replace(schedule.system, inputs=(*declared.inputs, *map(sp.Symbol, covariates))),

@@ -1,6 +1,6 @@
 """A model together with its data and error models: what every likelihood starts from."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -53,9 +53,21 @@ def with_error_scales(model: Model, estimate: Any, errors: Errors) -> Model:
     return model.with_parameters({name: 1.0 for name in names if name not in model.inputs})
 
 
+def by_series(errors: Errors, series: Sequence[str]) -> dict[str, ErrorModel]:
+    """Give each series its own error model. A single one is for all the `series`, and a tuple names several."""
+    named = {tuple(series): errors} if isinstance(errors, ErrorModel) else errors
+    found: dict[str, ErrorModel] = {}
+    for key, error in named.items():
+        names = key if isinstance(key, tuple) else (key,)
+        if twice := [name for name in names if name in found or names.count(name) > 1]:
+            raise InputError(f"errors names {twice[0]} twice")
+        found |= error.for_each(names)
+    return found
+
+
 def _error_models(model: Model, data: pd.DataFrame, errors: Any) -> dict[str, ErrorModel]:
     series = [name for name in data if name in model.variables]
-    errors = dict.fromkeys(series, errors) if isinstance(errors, ErrorModel) else errors
+    errors = by_series(errors, series)
     for name in errors:
         check_choice(name, series, "observed series in errors:")
     for name in series:
@@ -65,6 +77,14 @@ def _error_models(model: Model, data: pd.DataFrame, errors: Any) -> dict[str, Er
             )
         errors[name].check(data, name)
     return {name: errors[name] for name in series}
+
+
+def _observation(name: str) -> sp.Symbol:
+    return sp.Symbol(f"({name} as observed)")
+
+
+def _is_observed(name: str) -> sp.Symbol:
+    return sp.Symbol(f"({name} is observed)")
 
 
 @dataclass(frozen=True)
@@ -120,14 +140,31 @@ class ObservedModel:
         return int(self.series.count().sum())
 
     @property
+    def covariates(self) -> pd.DataFrame:
+        """All the columns that `means` and `scales` may use, with the observations on which others are conditional."""
+        covariates = self.columns.copy()
+        for name in dict.fromkeys(name for error in self.errors.values() for name in error.given):
+            covariates[str(_observation(name))] = self.data[name].fillna(0)
+            covariates[str(_is_observed(name))] = self.data[name].notna().astype(float)
+        return covariates
+
+    def _conditionals(self) -> Iterator[tuple[sp.Expr, sp.Expr]]:
+        expression = self.model.expression
+        scales = error_scales(self.model, self.errors, list(self.columns))
+        for (name, error), scale in zip(self.errors.items(), scales):
+            observed = sum(map(_observation, error.given))
+            modelled = sum(_is_observed(earlier) * expression(earlier) for earlier in error.given)
+            yield error.conditional(expression(name), scale, observed, modelled)
+
+    @property
     def means(self) -> Expressions:
         """The model's value for each series. With `scales`, this is all that a likelihood knows of a series."""
-        return tuple(map(self.model.expression, self.errors))
+        return tuple(mean for mean, _ in self._conditionals())
 
     @property
     def scales(self) -> Expressions:
         """The scale of each series' error."""
-        return error_scales(self.model, self.errors, list(self.columns))
+        return tuple(scale for _, scale in self._conditionals())
 
     def as_table(self, values: Array) -> pd.DataFrame:
         """Lay out values[row, series] like the data."""

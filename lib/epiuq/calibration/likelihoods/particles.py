@@ -82,7 +82,7 @@ class ParticleLikelihood:
         system = self.events.process.system
         pairs = zip(self.observed.means, self.observed.scales)
         return formula(
-            sum(pairs, ()), system.states, (*system.inputs, *map(sp.Symbol, self.observed.columns))
+            sum(pairs, ()), system.states, (*system.inputs, *map(sp.Symbol, self.observed.covariates))
         )
 
     @functools.cached_property
@@ -93,7 +93,7 @@ class ParticleLikelihood:
     def _rows_by_time(self) -> dict[float, dict[int, _Row]]:
         """The rows of the data at each time, by their number."""
         families = list(map(family_number, self.observed.errors.values()))
-        columns = self.observed.columns.to_numpy()
+        columns = self.observed.covariates.to_numpy()
         by_time: dict[float, dict[int, _Row]] = defaultdict(dict)
         for number, (time, *values) in enumerate(self.observed.series.itertuples()):
             seen = [_Observation(j, families[j], y) for j, y in enumerate(values) if not math.isnan(y)]

@@ -1,6 +1,6 @@
 """What every calibration offers."""
 
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from epiuq.calibration.results.what_if import Variant, variant_of
-from epiuq.checks import InputError, collect_warnings, warn
+from epiuq.checks import InputError, check_choice, collect_warnings, warn
 from epiuq.model.core import Model
 from epiuq.model.display import Display
 from epiuq.propagation.deterministic import settling_time
@@ -46,6 +46,21 @@ class Calibrated(Shown):
 
     def _variant(self, model: Model | None, fixed: Mapping[str, float] | None) -> Variant:
         return variant_of(self._declared, self.model, self.estimates, self._added, model, fixed)
+
+    def input_names(self, known: Collection[str]) -> tuple[str, ...]:
+        """Return the unknowns that `random=` takes: all but those of an error model that are not `known`."""
+        return tuple(name for name in self.estimates.index if name in known or name not in self._added)
+
+    def joint_distribution(self, names: Sequence[str]) -> Any:
+        """Return what `random=` draws some of the unknowns from."""
+        raise InputError(
+            "this result has no joint distribution of its unknowns to draw from; pass the result of posterior, "
+            "or of fit with errors=, or give each name a distribution"
+        )
+
+    def _check_unknowns(self, names: Sequence[str]) -> None:
+        for name in names:
+            check_choice(name, self.estimates.index, "estimated parameter")
 
     def _settling_time(self, variant: Variant) -> float:
         return settling_time(variant.model, float(self.data.index[-1]) or 1.0)

@@ -1,8 +1,8 @@
 """The result of a fit: the estimates, and what large-sample theory says about them."""
 
 import functools
-from collections.abc import Callable, Mapping
-from typing import NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -27,6 +27,7 @@ from epiuq.results.forecast import Forecast
 from epiuq.results.labels import labelled, tails
 
 _PROFILE_STARTS = 3
+_TOLERATED_OUTSIDE = 0.01  # of the draws from the normal approximation, beyond an unknown's bounds
 
 
 class Estimation(NamedTuple):
@@ -178,6 +179,26 @@ class Fit(Calibrated):
         norms[norms == 0] = 1
         inverse = np.linalg.pinv((root / norms).T @ (root / norms), 1e-12) / np.outer(norms, norms)
         return pd.DataFrame(inverse, names, names)
+
+    def joint_distribution(self, names: Sequence[str]) -> Any:
+        """Return the normal approximation of some of the estimates, as `random=` takes it."""
+        self._check_unknowns(names)
+        names = list(names)
+        covariance = self.covariance.loc[names, names].to_numpy()
+        if not np.isfinite(covariance).all():
+            raise InputError(
+                "the data do not identify all of this fit's unknowns, so it has no normal approximation to draw "
+                "from; fix some of them, or pass the result of posterior"
+            )
+        box = self._found.box
+        each = stats.norm(self.estimates, self.standard_errors.clip(lower=np.finfo(float).tiny))
+        outside = pd.Series(each.cdf(box.lower) + each.sf(box.upper), box.names)[names]
+        if outside.max() > _TOLERATED_OUTSIDE:
+            warn(
+                f"the fit's normal approximation puts {outside.max():.0%} of the draws of {outside.idxmax()} outside "
+                f"its bounds; pass the result of posterior, which keeps within its priors"
+            )
+        return stats.multivariate_normal(self.estimates[names].to_numpy(), covariance, allow_singular=True)
 
     def _linearisation(self, variant: Variant, times: Array) -> Linearisation:
         return Linearisation(variant, times, self.estimates, self._usable_covariance(), self._found.box)

@@ -1,5 +1,7 @@
 """The groups of ArviZ's InferenceData that have a value for each draw and each observation."""
 
+from collections.abc import Mapping, Sequence
+
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -15,8 +17,17 @@ def by_time(table: pd.DataFrame) -> xr.Dataset:
     return xr.Dataset(columns, {"time": table.index.to_numpy()})
 
 
-def log_likelihood_group(series: pd.DataFrame, log_densities: Array) -> xr.Dataset:
-    """Lay out log_densities[chain, draw, row, series] as one variable, since `loo` takes only one."""
+def log_likelihood_group(
+    series: pd.DataFrame, log_densities: Array, given: Mapping[str, Sequence[str]]
+) -> xr.Dataset:
+    """Lay out log_densities[chain, draw, row, series] as one variable, since `loo` takes only one.
+
+    A series whose density is `given` others can be left out only with them, so it is added to the first of those.
+    """
+    leaders = pd.Series({name: earlier[0] if earlier else name for name, earlier in given.items()})
+    membership = pd.get_dummies(leaders, dtype=float)[leaders.unique()]
+    log_densities = np.where(series.notna(), log_densities, 0) @ membership.to_numpy()
+    series = (series.notna() @ membership).replace(0, np.nan)
     rows, columns = np.nonzero(series.notna().to_numpy())
     terms = log_densities[:, :, rows, columns]
     times = series.index.to_numpy()[rows]

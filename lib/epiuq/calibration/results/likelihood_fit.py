@@ -10,7 +10,13 @@ from epiuq.calibration.likelihoods.interface import Likelihood
 from epiuq.calibration.likelihoods.observed_model import ObservedModel
 from epiuq.calibration.optimisers.bounds import Bounds
 from epiuq.calibration.results.fit import Estimation, Fit
-from epiuq.calibration.results.prediction import Evidence, ReportForecast, check_prediction, simulated
+from epiuq.calibration.results.prediction import (
+    Evidence,
+    ReportForecast,
+    check_prediction,
+    fitted_design,
+    simulated,
+)
 from epiuq.calibration.results.reports import Reports
 from epiuq.calibration.results.what_if import Variant
 from epiuq.checks import Array, keeps_warnings
@@ -109,7 +115,9 @@ class MaximumLikelihoodFit(Fit):
         for row, name in enumerate(model.variables):
             lowest, highest = self.errors[name].value_range if name in self.errors else (-np.inf, np.inf)
             values[:, row] = values[:, row].clip(0 if is_a_compartment[row] else lowest, highest)
-        return Outcome(Tally(negative_floors(model, values[0])).add(values), standard_error=None, dt=None)
+        tally = Tally(negative_floors(model, values[0])).add(values)
+        points = pd.DataFrame(self.estimates.to_numpy() + shifts, columns=self.estimates.index)
+        return Outcome(tally, standard_error=None, dt=None, design=fitted_design(points[variant.estimated]))
 
     def _overview(self) -> tuple[str, pd.DataFrame]:
         return f"Maximum likelihood: log L = {self.log_likelihood:.2f}, AIC = {self.aic:.2f}", self.summary()

@@ -1,6 +1,7 @@
 """A solution linearised in the unknowns, and the check that its band can be trusted."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -38,8 +39,9 @@ class StudentForecast(Forecast):
         )
         self.freedom = freedom
 
-    def _quantiles(self, q: Array) -> Array:
-        return self._mean + stats.t.ppf(q, self.freedom)[:, None, None] * self._std
+    @property
+    def _score(self) -> Any:
+        return stats.t(self.freedom)
 
 
 class Linearisation:

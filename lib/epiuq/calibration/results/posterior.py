@@ -1,7 +1,7 @@
 """Draws from a posterior, and what follows from them."""
 
 import functools
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -118,7 +118,14 @@ class Posterior(Calibrated):
 
     def input_draws(self, known: Collection[str]) -> pd.DataFrame:
         """Return the draws as `random=` takes them, less an error model's unknowns that are not `known`."""
-        return self._points.drop(columns=[name for name in self._added if name not in known])
+        return self._points[list(self.input_names(known))]
+
+    def joint_distribution(self, names: Sequence[str]) -> pd.DataFrame:
+        """Return the draws of some of the unknowns, as `random=` takes them."""
+        self._check_unknowns(names)
+        if not self.converged:
+            warn("these inputs come from chains that have not converged")
+        return self._points[list(names)]
 
     def summary(self, level: float = 0.95, *, derived: Mapping[str, str] | None = None) -> pd.DataFrame:
         """Summarise each unknown.
@@ -190,8 +197,9 @@ class Posterior(Calibrated):
             groups["constant_data"] = by_time(columns)
         if isinstance(likelihood, Independent):
             terms = likelihood.pointwise(self._points.to_numpy())
+            given = {name: error.given for name, error in self.errors.items()}
             groups["log_likelihood"] = log_likelihood_group(
-                series, terms.reshape(*self.log_likelihood.shape, *series.shape)
+                series, terms.reshape(*self.log_likelihood.shape, *series.shape), given
             )
         write_netcdf(xr.DataTree.from_dict(groups), path)
 
@@ -214,14 +222,15 @@ class Posterior(Calibrated):
                 self._variant(None, None), points, times, self._stepping, streams, self._evidence
             ).tally
         reports = Reports.of(self.model, self.errors, points, self.data.drop(columns=list(self.errors)))
-        rng = streams.generator("reports")
         found = np.full((len(points), len(rows), len(self.errors)), np.nan)
+        observed = [self.model.variables.index(name) for name in self.errors]
         for values, numbers in zip(truth.batches, truth.numbers):
-            for series, (_, error, true, scale) in enumerate(
-                reports.terms(values[rows], numbers, reports.columns)
-            ):
-                reported = error.observe(true, scale, rng) if draws_reports else error.centre(true, scale)
-                found[numbers, :, series] = reported.T
+            if draws_reports:
+                by_series = reports.drawn(values[rows], numbers, reports.columns, streams)[:, observed]
+            else:
+                terms = reports.terms(values[rows], numbers, reports.columns)
+                by_series = np.stack([error.centre(true, scale) for _, error, true, scale in terms], axis=1)
+            found[numbers] = by_series.transpose(2, 0, 1)
         return found.reshape(chains, count, *found.shape[1:]), chosen
 
     @keeps_warnings

@@ -1,6 +1,8 @@
 """Forecasts of reports, from paths whose unknowns are drawn and whose past is conditioned on the data."""
 
 import functools
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,8 +14,10 @@ from epiuq.calibration.results.departure import departure
 from epiuq.calibration.results.reports import Reports
 from epiuq.calibration.results.what_if import Variant
 from epiuq.checks import Array, InputError, as_count, as_times, check_memory
+from epiuq.distributions import Distribution
 from epiuq.engine import History
 from epiuq.model.core import Model
+from epiuq.propagation.design import Design
 from epiuq.propagation.experiment import ListedInputs, Outcome, run_experiment
 from epiuq.propagation.sampled import SampledForecast
 from epiuq.propagation.simulators import Stepping
@@ -52,10 +56,15 @@ def simulated(
     stepping: Stepping,
     streams: Streams,
     evidence: Evidence | None = None,
+    priors: Mapping[str, Distribution] | None = None,
 ) -> Outcome:
-    """Simulate a path for each row of `points`. Random paths follow the data until the variant departs."""
+    """Simulate a path for each row of `points`. Random paths follow the data until the variant departs.
+
+    The points are a calibration's draws, unless they come from `priors`.
+    """
     model, estimated = variant
     draw_history = None
+    followed = -np.inf  # the time up to which the paths follow the data
     if evidence and isinstance(evidence.likelihood, Conditioning):
         if model.states != evidence.model.states:
             raise InputError(
@@ -65,8 +74,18 @@ def simulated(
         smoother = evidence.likelihood.smoother(model, estimated, times, until)
         if smoother and (model.noise or stepping.jumps):
             draw_history = functools.partial(_history, smoother, points.to_numpy())
-    inputs = ListedInputs(tuple(estimated), points[estimated].to_numpy().T)
-    return run_experiment(model, times, inputs, stepping, len(points), streams, draw_history=draw_history)
+            followed = min(until, evidence.end)
+    design = fitted_design(points[estimated]) if priors is None else Design(marginals=priors)
+    inputs = ListedInputs(tuple(estimated), points[estimated].to_numpy().T, design)
+    outcome = run_experiment(model, times, inputs, stepping, len(points), streams, draw_history=draw_history)
+    if noise := outcome.design.noise:
+        noise = noise._replace(source=(noise.source, followed))
+    return outcome._replace(design=replace(outcome.design, noise=noise))
+
+
+def fitted_design(points: pd.DataFrame) -> Design:
+    """Describe paths that each have one of a calibration's draws."""
+    return Design(points.reset_index(drop=True), tabled=tuple(points), is_fitted=True)
 
 
 class ReportForecast(SampledForecast):
@@ -84,9 +103,8 @@ class ReportForecast(SampledForecast):
         model = reports.model
         self._reports = reports
         self._streams = streams
-        self._truth = (
-            None if reports.columns.columns.empty else truth.tally
-        )  # to be reported again, by `score`
+        # It is kept only if `score` may have to report it again, with other columns.
+        self._truth = None if reports.columns.columns.empty else truth.tally
         tally = truth.tally
         if reports.errors:
             tally = self._reported(truth.tally, slice(None), reports.columns_at(times))
@@ -99,6 +117,7 @@ class ReportForecast(SampledForecast):
             dt=truth.dt,
             effective_samples=effective_samples,
             out_of_trials=[name for name, error in reports.errors.items() if error.is_out_of_trials],
+            design=replace(truth.design, reported=tuple(reports.errors), reports_seed=streams.entropy),
         )
 
     def _reported(self, truth: Tally, rows: Array | slice, columns: pd.DataFrame) -> Tally:
@@ -107,9 +126,8 @@ class ReportForecast(SampledForecast):
         tally = Tally(np.where(np.isin(reports.model.states, list(reports.errors)), -np.inf, truth.floors))
         tally.failed = truth.failed
         tally.fault = truth.fault
-        rng = self._streams.generator("reports")
         for values, numbers in zip(truth.batches, truth.numbers):
-            tally.add(reports.drawn(values[rows], numbers, columns, rng), numbers)
+            tally.add(reports.drawn(values[rows], numbers, columns, self._streams), numbers)
         return tally
 
     def _scored(self, data: pd.DataFrame, rows: Array, q: Array) -> tuple[pd.DataFrame, Array]:

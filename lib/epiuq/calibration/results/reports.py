@@ -14,6 +14,7 @@ from epiuq.checks import Array
 from epiuq.engine import formula
 from epiuq.model.core import Model
 from epiuq.model.derivatives import with_roots_cut_off
+from epiuq.streams import Streams
 
 
 @dataclass(frozen=True)
@@ -65,9 +66,21 @@ class Reports:
             row = model.variables.index(name)
             yield row, error, values[:, row], scale
 
-    def drawn(self, values: Array, numbers: Array, columns: pd.DataFrame, rng: np.random.Generator) -> Array:
-        """Return the values with a report in place of each reported variable."""
+    def drawn(self, values: Array, numbers: Array, columns: pd.DataFrame, streams: Streams) -> Array:
+        """Return the values with a report in place of each reported variable.
+
+        Each time has a random stream of its own, so a what-if has the same reports until it departs.
+        """
+        variables = self.model.variables
         reported = values.copy()
-        for row, error, true, scale in self.terms(values, numbers, columns):
-            reported[:, row] = error.observe(true, scale, rng)
+        terms = sorted(self.terms(values, numbers, columns), key=lambda term: len(term[1].given))
+        for row, error, true, scale in terms:
+            earlier = [variables.index(name) for name in error.given]
+            with np.errstate(all="ignore"):
+                true, scale = error.conditional(
+                    true, scale, reported[:, earlier].sum(axis=1), values[:, earlier].sum(axis=1)
+                )
+            own = streams.branch("reports").branch(variables[row]).branch(numbers[0])
+            for time in range(len(values)):
+                reported[time, row] = error.observe(true[time], scale[time], own.generator(time))
         return reported

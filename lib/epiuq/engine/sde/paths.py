@@ -5,7 +5,6 @@ Inputs are shaped (input, sample), and results (time, variable, sample).
 
 import functools
 import itertools
-import math
 from typing import Any
 
 import numpy as np
@@ -15,14 +14,14 @@ from epiuq.engine.codegen.formula import Formula, formula
 from epiuq.engine.codegen.machine import aligned
 from epiuq.engine.history import History, Recording
 from epiuq.engine.ode.breakpoints import explicit_breakpoints, implicit_breakpoints
-from epiuq.engine.ode.step_control import MARGIN
 from epiuq.engine.ode.system import compile_system
 from epiuq.engine.sde.normals import STREAM_ROWS, seed_streams
+from epiuq.engine.sde.schedule import STEP_MARGIN, StepRun, step_runs
 from epiuq.engine.sde.schemes import bounded_states, sde_steps
 from epiuq.model.system import System
 from epiuq.parallel import stop_if_cancelled
 
-_MARGIN = 1e-7  # of a step; no error control would notice a stage on the wrong side of a switch
+_MIXER = np.uint64(0x9E3779B97F4A7C15)  # odd, so that multiplying by it turns a seed into another
 _CHUNK = 1024  # paths that are stepped together
 _OPERATIONS_AT_ONCE = 2**29  # a fraction of a second's work, after which an interrupt is felt
 _STRIDE = _CHUNK + 8  # rows a power of two apart would compete for the same lines of the cache
@@ -38,6 +37,7 @@ class _Chunk:
         self._p = aligned(len(inputs), _STRIDE)
         self._p[:, : self.paths] = inputs
         self.states = self._x[: self.size, : self.paths]
+        self._second: Array | None = None
 
     def repeat(self, steps: Formula, count: int, t: float, span: float, h: float, margin: float) -> None:
         """Run a formula `count` times from time t, where each run covers `span` in steps of h."""
@@ -46,6 +46,19 @@ class _Chunk:
             stop_if_cancelled()
             scalars = (min(at_once, count - done), self.paths, t + done * span, h, margin)
             steps.code(_STRIDE)(scalars, self._x, self._p, self._x)
+
+    def take(self, run: StepRun, steps: Formula) -> None:
+        """Take a run of steps. Extra ones draw from a second stream, and leave the first where it was."""
+        stream = self._x[self.size :, : self.paths].view(np.uint64)
+        if run.is_extra:
+            if self._second is None:
+                self._second = stream * _MIXER
+            first = stream.copy()
+            stream[:] = self._second
+        self.repeat(steps, run.repeats, run.start, run.h * (1 + run.in_pairs), run.h, run.margin)
+        if run.is_extra:
+            self._second = stream.copy()
+            stream[:] = first
 
 
 class Stepper:
@@ -92,19 +105,19 @@ class Stepper:
         origin = recording.origin
         starts = history.pieces[-1].copy() if history else solver.start(inputs)
         starts[solver.counts] = 0
-        rows = {time: row for row, time in enumerate(recording.ahead.tolist())}
-        for first in range(0, inputs.shape[1] if rows else 0, _CHUNK):
+        intervals = list(itertools.pairwise([origin, *recording.ahead.tolist()]))
+        for first in range(0, inputs.shape[1] if intervals else 0, _CHUNK):
             own = slice(first, first + _CHUNK)
             chunk = _Chunk(starts[:, own], inputs[:, own], rng)
             known = explicit_breakpoints(solver.switches, inputs[:, own], origin, times[-1])
             implicit = implicit_breakpoints(self.system, solver.switches, inputs[:, own], times[-1])
             switches = np.union1d(implicit, known)
-            breakpoints = np.union1d(recording.ahead, switches[switches > origin]).tolist()
-            for start, end in itertools.pairwise([origin, *breakpoints]):
-                self._advance(chunk, start, end, dt, split)
-                if end in rows:
-                    recording.pieces[rows[end], :, own] = chunk.states
-                    chunk.states[solver.counts] = 0
+            for piece, (start, end) in zip(recording.pieces, intervals):
+                within = switches[switches.searchsorted(start, "right") : switches.searchsorted(end)]
+                for run in step_runs(start, end, within, dt, split):
+                    chunk.take(run, self._two if run.in_pairs else self._one)
+                piece[:, own] = chunk.states
+                chunk.states[solver.counts] = 0
         return recording.values()
 
     def iterates(self, steps: Array, inputs: Array, dt: float) -> Array:
@@ -115,18 +128,9 @@ class Stepper:
             own = slice(first, first + _CHUNK)
             chunk = _Chunk(starts[:, own], inputs[:, own], np.random.default_rng(0))
             for row, (done, wanted) in enumerate(itertools.pairwise([0, *steps])):
-                chunk.repeat(self._one, int(wanted - done), done * dt, dt, dt, _MARGIN * dt)
+                chunk.repeat(self._one, int(wanted - done), done * dt, dt, dt, STEP_MARGIN * dt)
                 iterates[row, :, own] = chunk.states
         return iterates
-
-    def _advance(self, chunk: _Chunk, start: float, end: float, dt: float, split: int | None) -> None:
-        """Go from `start` to `end` in equal steps. Two at a time use both normals of a Box-Muller pair."""
-        steps = math.ceil((end - start) / dt * (1 - 1e-12)) * (split or 1)
-        h = (end - start) / max(steps, 1)
-        margin = _MARGIN * h + MARGIN * end
-        pairs = 0 if split == 1 else steps // 2
-        chunk.repeat(self._two, pairs, start, 2 * h, h, margin)
-        chunk.repeat(self._one, steps - 2 * pairs, start + 2 * pairs * h, h, h, margin)
 
     def _project_to_zero(self, values: Array, times: Array, inputs: Array) -> None:
         """Take back what a last step overshot, from the states that the noise gave it to, so totals hold."""

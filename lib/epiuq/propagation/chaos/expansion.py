@@ -8,12 +8,25 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from epiuq.checks import Array, InputError, check_choice, check_memory, listed, warn
+from epiuq.checks import (
+    Array,
+    InputError,
+    as_count,
+    as_entropy,
+    check_choice,
+    check_memory,
+    keeps_warnings,
+    listed,
+    warn,
+)
 from epiuq.distributions import fixed_points
 from epiuq.engine import CompiledSystem, compile_system
 from epiuq.model.core import Model
 from epiuq.propagation.chaos.basis import Basis, SampledBasis
 from epiuq.propagation.deterministic import compartments_among, warn_of_negative_states
+from epiuq.propagation.experiment import DrawnInputs, design_without_paths
+from epiuq.propagation.sampled import SampledForecast, from_paths
+from epiuq.results.events import Event
 from epiuq.results.forecast import Forecast
 from epiuq.results.labels import over
 from epiuq.streams import Streams
@@ -71,7 +84,8 @@ def _resolution(problem: Problem, times: Array, mean: Array) -> Array:
 class ChaosForecast(Forecast):
     """A `Forecast` from x(t, θ) ≈ Σ x_i(t) Ψ_i(θ), in an orthonormal basis.
 
-    Its quantiles come from 16,384 values of the expansion. One that would make a compartment negative is zero.
+    Its quantiles and probabilities come from 16,384 values of the expansion. One that would make a
+    compartment negative is zero.
 
     Attributes
     ----------
@@ -188,6 +202,53 @@ class ChaosForecast(Forecast):
     def _quantiles(self, q: Array) -> Array:
         by_time = [np.quantile(now @ self._sampled_basis, q, axis=1) for now in self._coefficients]
         return np.stack(by_time, axis=1)
+
+    def _probabilities(self, text: str) -> Array:
+        event = Event(text, [*self.variables, *self.inputs])
+        inputs = dict(zip(self.inputs, sobol_points(self._basis, QUANTILE_POINTS)))
+        probabilities = []
+        for time, now, lowest in zip(
+            self.times, self._coefficients, np.broadcast_to(self._lowest, self._mean.shape)
+        ):
+            values = np.maximum(now @ self._sampled_basis, lowest[:, None])
+            probabilities.append(event.holds(time, inputs | dict(zip(self.variables, values))).mean())
+        return np.array(probabilities)
+
+    @keeps_warnings
+    def sample(
+        self, samples: int = 10_000, seed: int | None = None, sampling: str = "random"
+    ) -> SampledForecast:
+        """Draw paths from the expansion, without solving the model again.
+
+        Parameters
+        ----------
+        samples, seed, sampling
+            As for `monte_carlo`, whose draws of the inputs are the same.
+
+        Returns
+        -------
+        SampledForecast
+            It has this result's warnings. A value that would make a compartment negative is zero.
+
+        Examples
+        --------
+        >>> chaos = eq.galerkin(sir, [3], {"beta": stats.uniform(1.5, 0.4)})
+        >>> chaos.sample(1000, seed=1).sampled_inputs.shape
+        (1000, 1)
+        """
+        samples = as_count(samples, "samples", 2)
+        size = 8 * samples * (2 * self._mean.size + len(self._basis))
+        check_memory(size, "this sample", "ask for fewer samples")
+        streams = Streams(as_entropy(seed))
+        inputs = DrawnInputs.of(self._basis.random, sampling, samples, streams)
+        design = design_without_paths(inputs, samples, streams)
+        for message in self.warnings:
+            warn(message)
+        values = self._coefficients @ self._basis.at(design.inputs.to_numpy().T)
+        np.maximum(values, self._lowest[..., None], out=values)
+        return from_paths(
+            self.method, self.times, self.variables, values, np.arange(samples), self.display, design, samples
+        )
 
     def sobol(self, kind: str = "first") -> xr.Dataset:
         """Return the fractions of the variance that each input causes.

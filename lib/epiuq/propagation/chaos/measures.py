@@ -27,6 +27,18 @@ class Measure(NamedTuple):
     cut_off: Array  # the points at which a tail was cut off
 
 
+class Empirical(NamedTuple):
+    """The distribution that gives each of some draws the same weight."""
+
+    draws: Array
+
+
+def _empirical(draws: Array) -> Iterator[Measure]:
+    values, counts = np.unique(draws, return_counts=True)
+    xi = (values - draws.mean()) / draws.std()
+    yield Measure(draws.mean(), draws.std(), xi, np.sqrt(counts), cut_off=np.empty(0, int))
+
+
 def _around_the_middle(is_broken: Array) -> slice:
     """Return the longest run of sound points that holds the middle one."""
     broken = np.flatnonzero(is_broken)
@@ -105,4 +117,6 @@ def _discrete(distribution: Distribution, name: str) -> Iterator[Measure]:
 
 def measures(distribution: Distribution, name: str) -> Iterator[Measure]:
     """Yield measures that stand for a distribution, the best first. A later one may reach farther into a tail."""
+    if isinstance(distribution, Empirical):
+        return _empirical(distribution.draws)
     return _discrete(distribution, name) if is_discrete(distribution) else _continuous(distribution)

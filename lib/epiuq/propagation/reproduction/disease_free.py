@@ -7,13 +7,13 @@ import numpy as np
 import sympy as sp
 
 from epiuq.checks import Array, InputError, listed, warn
-from epiuq.engine import compile_system, formula, jacobian_at
+from epiuq.engine import LANES, compile_system, formula, jacobian_at
 from epiuq.model.algebra import TIME
 from epiuq.model.core import Model
 from epiuq.model.derivatives import stable_jacobian
 from epiuq.model.system import Expressions, Symbols, System, gradient, jacobian
 from epiuq.propagation.newton import running_totals
-from epiuq.propagation.reproduction.seasons import period_of, seasonal_part
+from epiuq.propagation.reproduction.seasons import cycle_speeds, period_of, seasonal_part
 from epiuq.propagation.reproduction.terms import Movements
 
 ROUNDING = 1e-9  # of the fastest rate
@@ -32,24 +32,31 @@ def without_infection(system: System, infected: Symbols) -> System:
     return System(tuple(kept), system.inputs, drift, (sp.S.Zero,) * len(kept))
 
 
-def long_run_state(uninfected: System, start: Array, inputs: Array, period: float) -> Array:
-    """Return the state that `start` tends to; with a `period`, the state at the beginning of one."""
+def long_run_states(uninfected: System, starts: Array, inputs: Array, period: float) -> Array:
+    """Return what starts[state, sample] tend to, or NaN; with a `period`, the state at the beginning of one."""
     if all(rate == 0 for rate in uninfected.drift):
-        return start
+        return starts
     if period:
         times = period * 4.0 ** np.arange(round(np.log2(_MAX_CYCLES) / 2) + 1)
     else:
-        derivatives = jacobian_at(uninfected, 0.0, start, inputs)
+        derivatives = jacobian_at(uninfected, 0.0, starts, inputs)
         fastest = np.abs(derivatives).max(initial=0, where=np.isfinite(derivatives)) or 1.0
         times = 10.0 ** np.arange(2, 12) / fastest
-    x = start
+    x = starts.copy()
+    moving = np.arange(x.shape[1])
     for span in times:
-        earlier = x
-        x = compile_system(uninfected).solve_one(np.array([span]), inputs, _RTOL, start=x)[0]
-        size = np.maximum(np.abs(x), np.abs(start))
-        if (np.abs(x - earlier) <= _SETTLED * (size + 1e-6 * size.max())).all():
-            return np.where(np.abs(x) < _SETTLED * np.abs(start), 0, x)
-    raise InputError("without infection the other states do not settle, so there is no disease-free state")
+        earlier = x[:, moving]
+        lanes = LANES if len(moving) >= LANES else 1
+        later = compile_system(uninfected).solve(np.array([span]), inputs[:, moving], _RTOL, lanes, earlier)[
+            0
+        ]
+        x[:, moving] = later
+        size = np.maximum(np.abs(later), np.abs(starts[:, moving]))
+        moving = moving[(np.abs(later - earlier) > _SETTLED * (size + 1e-6 * size.max(axis=0))).any(axis=0)]
+        if not moving.size:
+            break
+    x[:, moving] = np.nan
+    return np.where(np.abs(x) < _SETTLED * np.abs(starts), 0, x)
 
 
 class Linearisation:
@@ -68,29 +75,80 @@ class Linearisation:
                 self.time = 0.0
             self.period = period or 0.0
         self.is_infected = np.array([state in infected for state in declared.states])
-        start = formula(declared.initial, (), declared.inputs)(0.0, (), self.inputs)
-        self.x = np.where(self.is_infected, 0.0, start)
-        self.system = self._in_time(declared)
+        self._initial = formula(declared.initial, (), declared.inputs)
+        start = self._initial(0.0, (), self.inputs)
+        self.system = self._undecided = self._in_time(declared)
         self.uninfected = without_infection(self.system, infected)
+        self.following = without_infection(declared, infected)
         self.is_uninfected = np.array([state in self.uninfected.states for state in declared.states])
-        self._return_first_cases(start)
+        self.x = np.where(self.is_infected, 0.0, start)
+        self.sources = self._sources(start)
+
+        inputs = self.inputs[:, None]
+        self.x = self._without_first_cases(inputs)[:, 0]
         self._check_no_spontaneous_cases(start)
-        following = without_infection(declared, infected)
-        if (
-            self.time and following.depends_on_time
-        ):  # what has happened by then, such as a campaign, stays done
-            reached = compile_system(following).solve_one(
-                np.array([self.time]), self.inputs, _RTOL, self._settling
+        self.x = self._followed(self.x[:, None], inputs)[:, 0]
+        self._warn_of_a_passing_rate(self.following)
+        self.x = self._settled(self.x[:, None], inputs)[:, 0]
+        if np.isnan(self._settling).any():
+            raise InputError(
+                "without infection the other states do not settle, so there is no disease-free state"
             )
-            self.x[self.is_uninfected] = reached[0]
-        self._warn_of_a_passing_rate(following)
-        self.x[self.is_uninfected] = long_run_state(self.uninfected, self._settling, self.inputs, self.period)
         self.system = replace(self.system, drift=tuple(map(self.at_first_cases, self.system.drift)))
 
     @property
     def _settling(self) -> Array:
         """The uninfected states, apart from running totals."""
         return self.x[self.is_uninfected]
+
+    def _occupied(self, starts: Array) -> Array:
+        """Put a few in every uninfected state, so that an infection shows even where nobody is susceptible at first."""
+        few = np.where(starts != 0, starts, 1e-12 * np.abs(starts).max(axis=0))
+        few[self.is_infected] = 0
+        return few
+
+    def _sources(self, start: Array) -> dict[sp.Symbol, dict[sp.Symbol, sp.Expr]]:
+        early = replace(self.system, drift=tuple(map(self.at_first_cases, self.system.drift)))
+        return Movements(
+            early, self.infected, partial(self.derivative, x=self._occupied(start))
+        ).source_weights()
+
+    def _without_first_cases(self, inputs: Array) -> Array:
+        """Put the initial cases back in the states that they came from. Bacteria came from none."""
+        starts = self._initial(0.0, (), inputs)
+        x = np.where(self.is_infected[:, None], 0.0, starts)
+        row = self.system.states.index
+        for state, weights in self.sources.items():
+            inflows = self.at_draws(tuple(weights.values()), self._occupied(starts), inputs) + 1e-300
+            x[list(map(row, weights))] += inflows / inflows.sum(axis=0) * starts[row(state)]
+        return x
+
+    def _followed(self, x: Array, inputs: Array) -> Array:
+        """Follow the uninfected states up to the frozen time. What has happened by then, as a campaign, stays done."""
+        if self.time and self.following.depends_on_time:
+            solver = compile_system(self.following)
+            lanes = LANES if x.shape[1] >= LANES else 1
+            x[self.is_uninfected] = solver.solve(
+                np.array([self.time]), inputs, _RTOL, lanes, x[self.is_uninfected]
+            )[0]
+        return x
+
+    def _settled(self, x: Array, inputs: Array) -> Array:
+        x[self.is_uninfected] = long_run_states(self.uninfected, x[self.is_uninfected], inputs, self.period)
+        return x
+
+    def disease_free_states(self, inputs: Array) -> Array:
+        """Return the disease-free state[state, sample] for each column of other inputs; NaN if there is none."""
+        return self._settled(self._followed(self._without_first_cases(inputs), inputs), inputs)
+
+    def regimes(self, x: Array, inputs: Array) -> Array:
+        """Return rows that are the same for all samples to which one linearisation applies."""
+        system = self._undecided
+        conditions = _conditions_on_states(sp.Tuple(*system.drift), system.states)
+        early = np.where(self.is_infected[:, None], _FIRST_CASES, x)
+        sides = self.at_draws(tuple(condition.lhs - condition.rhs for condition in conditions), early, inputs)
+        speeds = formula(cycle_speeds(system.drift), (), system.inputs)(0.0, (), inputs)
+        return np.nan_to_num(np.vstack([np.sign(sides), inputs == 0, speeds]))
 
     def _check_no_spontaneous_cases(self, start: Array) -> None:
         """Refuse a state that is infected both by contact and without it, and so would only be drained."""
@@ -128,27 +186,19 @@ class Linearisation:
     def _in_time(self, system: System) -> System:
         return replace(system, drift=tuple(map(self.in_time, system.drift)))
 
-    def _return_first_cases(self, start: Array) -> None:
-        """Put the initial cases back in the states that they came from. Bacteria came from none."""
-        early = replace(self.system, drift=tuple(map(self.at_first_cases, self.system.drift)))
-        # A few in every state, so that an infection shows even where nobody is susceptible at first.
-        occupied = np.where(self.is_infected | (self.x != 0), self.x, 1e-12 * np.abs(start).max())
-        source_fractions = Movements(
-            early, self.infected, partial(self.derivative, x=occupied)
-        ).source_fractions()
-        for state, fractions in source_fractions.items():
-            for source, fraction in fractions.items():
-                self.x[early.states.index(source)] += fraction * start[early.states.index(state)]
-
-    def values(self, expressions: Expressions, x: Array | None = None) -> Array:
-        """Evaluate expressions at the disease-free state, averaged roughly over the seasons."""
+    def at_draws(self, expressions: Expressions, x: Array, inputs: Array) -> Array:
+        """Evaluate expressions at x[state, sample] and inputs[input, sample], averaged roughly over the seasons."""
         times = self.period * (np.arange(64 if self.period else 1) + 0.5) / 64
         function = formula(expressions, self.system.states, self.system.inputs)
-        return function(times, self.x if x is None else x, self.inputs).mean(axis=1)
+        return function(times, x[..., None], inputs[..., None]).mean(axis=2)
+
+    def values(self, expressions: Expressions, x: Array | None = None) -> Array:
+        """Evaluate expressions at the model's own inputs, by default in the disease-free state."""
+        return self.at_draws(expressions, (self.x if x is None else x)[:, None], self.inputs[:, None])[:, 0]
 
     def at_first_cases(self, expression: sp.Expr) -> sp.Expr:
         """Decide each condition on the states as it stands when the first few cases appear."""
-        conditions = [c for c in expression.atoms(sp.Rel) if c.has(*self.system.states) and not c.has(TIME)]
+        conditions = _conditions_on_states(expression, self.system.states)
         differences = self.values(
             tuple(c.lhs - c.rhs for c in conditions), np.where(self.is_infected, _FIRST_CASES, self.x)
         )
@@ -189,6 +239,11 @@ class Linearisation:
                     f"without {listed(self.infected)} the model is unstable in {listed(absent or growing)}; "
                     f"if that is an infection too, add it to infected"
                 )
+
+
+def _conditions_on_states(expression: sp.Basic, states: Symbols) -> list[sp.Rel]:
+    conditions = (part for part in expression.atoms(sp.Rel) if part.has(*states) and not part.has(TIME))
+    return sorted(conditions, key=sp.default_sort_key)
 
 
 def _reachable(marked: Array, links: Array) -> Array:

@@ -1,19 +1,37 @@
-"""The next-generation matrices of a model, and their check against the epidemic threshold."""
+"""The basic reproduction number, with its formula, its elasticities and its distribution."""
 
+import functools
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
 import sympy as sp
 
-from epiuq.checks import InputError, as_list, as_number, check_choice, listed, warn
-from epiuq.model.core import Model, check_model
+from epiuq.checks import (
+    InputError,
+    as_count,
+    as_entropy,
+    as_list,
+    as_number,
+    check_choice,
+    check_memory,
+    listed,
+    warn,
+)
+from epiuq.model.core import Model, check_model, check_not_assigned
 from epiuq.model.parts import Source
 from epiuq.model.typeset import aligned, latex
-from epiuq.propagation.reproduction.disease_free import ROUNDING, Linearisation
-from epiuq.propagation.reproduction.seasons import periodic_reproduction_number
-from epiuq.propagation.reproduction.terms import Movements
+from epiuq.progress import progress
+from epiuq.propagation.experiment import DrawnInputs, design_without_paths
+from epiuq.propagation.reproduction.closed_form import closed_form
+from epiuq.propagation.reproduction.matrices import Matrices, Question, numbers_at
+from epiuq.random_inputs import Random, as_random
+from epiuq.results.labels import free_name
+from epiuq.streams import Streams
+
+_STEP = 1e-4  # relative; it balances a central difference's own error against that of the disease-free state
+_KINK = 0.05  # the two one-sided elasticities differ by more than this only where R0 is not smooth
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +64,99 @@ class NextGeneration:
     F: sp.Matrix
     V: sp.Matrix
     period: float | None
+    _matrices: Matrices | None = field(default=None, repr=False)
+
+    @property
+    def _source(self) -> Matrices:
+        if self._matrices is None:
+            raise InputError("this needs the model, so get the threshold from next_generation")
+        return self._matrices
+
+    @functools.cached_property
+    def formula(self) -> sp.Expr | None:
+        """R₀ in the parameters, or None if no closed form is found, as with seasons or three coupled groups.
+
+        The disease-free state is written out, and initial values that are numbers stay numbers.
+        """
+        return closed_form(self._source, self.number)
+
+    def elasticities(self) -> pd.Series:
+        """Return (p/R₀) ∂R₀/∂p for each parameter p: the percent by which R₀ rises if p rises by one percent.
+
+        Returns
+        -------
+        pandas.Series
+            By parameter. The disease-free state moves with each.
+
+        Warns
+        -----
+        TrustWarning
+            If R₀ jumps or has a kink at a parameter's value. That elasticity is NaN.
+
+        Examples
+        --------
+        >>> eq.next_generation(sir, ["I"]).elasticities()[["beta", "gamma"]].to_dict()
+        {'beta': 1.0, 'gamma': -1.0}
+        """
+        question = self._source.question
+        if not 0 < self.number < np.inf:
+            raise InputError(f"R0 is {self.number:g}, so it has no elasticities")
+        values = pd.Series(question.model.parameters, dtype=float)
+        steps = _STEP * np.vstack([np.eye(len(values)), -np.eye(len(values))])
+        draws = pd.DataFrame(values.to_numpy() * np.exp(steps), columns=values.index)
+        up, down = np.log(numbers_at(question, draws).values / self.number).reshape(2, -1) / _STEP
+        central = (up - down) / 2
+        is_smooth = np.abs(up + down) <= _KINK * np.clip(np.abs(central), 1, 20)
+        if not is_smooth.all():
+            warn(
+                f"R0 has a jump or a kink at the value of {listed(values.index[~is_smooth])}, and so no elasticity"
+            )
+        found = np.where(is_smooth, central.round(7) + 0.0, np.nan)
+        return pd.Series(found, values.index.rename("parameter"), name="elasticity")
+
+    @progress("computing R0")
+    def sample(
+        self, random: Random, samples: int = 10_000, seed: int | None = None, sampling: str = "random"
+    ) -> pd.DataFrame:
+        """Compute R₀ for draws of the inputs. The disease-free state moves with each draw.
+
+        Parameters
+        ----------
+        random, samples, seed, sampling
+            As for `monte_carlo`, whose draws are the same.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each draw, with the inputs and `R0`. An input that is itself called R0 gets an underscore.
+
+        Warns
+        -----
+        TrustWarning
+            If some draws have no R₀, as with a negative rate. They are NaN.
+
+        Examples
+        --------
+        >>> draws = eq.next_generation(sir, ["I"]).sample({"beta": stats.uniform(0, 2)}, seed=1)
+        >>> round(float((draws["R0"] > 1).mean()), 1)  # 3/4
+        0.7
+        """
+        question = self._source.question
+        samples = as_count(samples, "samples")
+        check_not_assigned(question.model, random if isinstance(random, Mapping) else ())
+        inputs = as_random(random, question.model.inputs)
+        if not inputs.names:
+            raise InputError("random must name at least one parameter or state")
+        check_memory(32 * samples * (len(inputs.names) + 2), "these draws", "ask for fewer samples")
+        streams = Streams(as_entropy(seed))
+        draws = design_without_paths(
+            DrawnInputs.of(inputs, sampling, samples, streams), samples, streams
+        ).inputs
+        numbers, cause = numbers_at(question, draws)
+        if undefined := np.isnan(numbers).sum():
+            warn(f"{undefined:,} of {samples:,} draws have no R0, and are NaN: {cause}")
+        draws = draws.rename(columns={"R0": free_name("R0", inputs.names)})
+        return draws.assign(R0=numbers).rename_axis("sample")
 
     def __repr__(self) -> str:
         seasons = f" over a period of {self.period:.6g}" if self.period else ""
@@ -53,7 +164,8 @@ class NextGeneration:
         matrices = f"for {listed(self.infected)}:\n  F = {self.F.tolist()}\n  V = {self.V.tolist()}"
         return f"R0 = {self.number:.6g}{seasons}\nfrom {state}\n{matrices}"
 
-    def _repr_latex_(self) -> str:
+    def latex(self) -> str:
+        """Return what Jupyter shows, to paste into a display of a document that uses amsmath."""
         names = sp.Tuple(*map(sp.Symbol, self.state.index))
         values = sp.Tuple(*(sp.Float(value, 6) if value else 0 for value in self.state))
         seasons = rf"\text{{ over a period of {self.period:.6g}}}" if self.period else ""
@@ -63,39 +175,10 @@ class NextGeneration:
             ("F", latex(self.F, shown)),
             ("V", latex(self.V, shown)),
         ]
-        return f"$${aligned([*rows, ('R_0', f'{self.number:.6g}{seasons}')])}$$"
+        return aligned([*rows, ("R_0", f"{self.number:.6g}{seasons}")])
 
-
-def _spectral_radius(
-    linearisation: Linearisation, infection_matrix: sp.Matrix, transition_matrix: sp.Matrix
-) -> float:
-    gains = linearisation.numbers(infection_matrix)
-    losses = linearisation.numbers(transition_matrix)
-    if not np.isfinite(gains).all() or not np.isfinite(losses).all():
-        raise InputError("the equations have no finite derivative without infection, so R0 is not defined")
-    rounding = ROUNDING * np.abs(np.linalg.eigvals(losses)).max()
-    if np.linalg.eigvals(losses).real.min() <= 1e-6 * rounding:
-        raise InputError(
-            "infection never ends in this model, so R0 is infinite; check infected and new_infections"
-        )
-    if linearisation.period:
-        start = linearisation.x[linearisation.is_uninfected]
-        return periodic_reproduction_number(
-            linearisation.uninfected,
-            start,
-            linearisation.inputs,
-            infection_matrix,
-            transition_matrix,
-            linearisation.period,
-        )
-    number = float(np.abs(np.linalg.eigvals(gains @ np.linalg.inv(losses))).max())
-    growth = np.linalg.eigvals(gains - losses).real.max()
-    if abs(growth) > rounding and (number > 1) != (growth > 0):
-        raise InputError(
-            f"these new infections give R0 = {number:.4g}, yet the disease-free state is "
-            f"{'unstable' if growth > 0 else 'stable'}; state them with new_infections="
-        )
-    return number
+    def _repr_latex_(self) -> str:
+        return f"$${self.latex()}$$"
 
 
 def _warn_of_noise(model: Model) -> None:
@@ -170,32 +253,18 @@ def next_generation(
     for name in infected:
         check_choice(name, model.states, "state")
     names = tuple(state for state in model.states if state in infected)
-    symbols = tuple(map(sp.Symbol, names))
-    with np.errstate(all="ignore"):
-        linearisation = Linearisation(model, symbols, None if time is None else as_number(time, "time"))
-        linearisation.check_states()
-        if new_infections is None:
-            terms = Movements(linearisation.system, symbols, linearisation.derivative).new_infections()
-            if not terms:
-                raise InputError(
-                    f"cannot tell which terms are new infections of {listed(names)}; pass new_infections="
-                )
-            inflows = [sp.Add(*(term.expression for term in terms if term.state == x)) for x in symbols]
-        else:
-            for name in new_infections:
-                check_choice(name, names, "infected state")
-            given = (model.expression(new_infections.get(name, 0), "new_infections") for name in names)
-            inflows = [linearisation.at_first_cases(linearisation.in_time(inflow)) for inflow in given]
-        infection_matrix = linearisation.linearised(tuple(inflows))
-        change = linearisation.linearised(
-            tuple(np.array(linearisation.system.drift)[linearisation.is_infected])
-        )
-        transition_matrix = (infection_matrix - change).applyfunc(sp.expand_mul)
-        number = _spectral_radius(linearisation, infection_matrix, transition_matrix)
+    matrices = Matrices(
+        Question(model, names, new_infections, None if time is None else as_number(time, "time"))
+    )
+    linearisation = matrices.linearisation
+    (number,), cause = matrices.spectral_radii(linearisation.x[:, None], linearisation.inputs[:, None])
+    if np.isnan(number):
+        raise InputError(cause)
     _warn_of_noise(model)
     state = pd.Series(linearisation.x, model.states)
+    period = linearisation.period or None
     return NextGeneration(
-        number, state, names, F=infection_matrix, V=transition_matrix, period=linearisation.period or None
+        float(number), state, names, matrices.infection, matrices.transition, period, matrices
     )
 
 

@@ -6,10 +6,10 @@ from fractions import Fraction
 
 import numpy as np
 import sympy as sp
-from scipy import optimize
+from scipy.optimize import elementwise
 
-from epiuq.checks import Array, InputError
-from epiuq.engine import compile_system, formula
+from epiuq.checks import Array
+from epiuq.engine import LANES, compile_system, formula
 from epiuq.model.algebra import TIME, floor
 from epiuq.model.parser import as_value
 from epiuq.model.switches import TRIGONOMETRIC, subexpressions
@@ -17,6 +17,7 @@ from epiuq.model.system import Expressions, Symbols, System
 
 _MAX_MULTIPLE = 400  # a common period is at most this many of each single one: 365 weeks are 7 years
 _RTOL = 1e-10
+_DOUBLINGS = 5  # of log R, beyond which it counts as zero or infinite
 
 
 def _is_mod(expression: sp.Basic) -> bool:
@@ -38,14 +39,19 @@ def seasonal_part(expression: sp.Basic) -> sp.Basic:
     return expression.func(*map(seasonal_part, expression.args))
 
 
+def cycle_speeds(drift: Expressions) -> Expressions:
+    """Return the cycles in a unit of time of each periodic function whose speed depends only on parameters."""
+    speeds = [
+        part.args[0].diff(TIME) / (1 if isinstance(part, floor) else 2 * sp.pi)
+        for part in subexpressions(drift)
+        if isinstance(part, (*TRIGONOMETRIC, floor))
+    ]
+    return tuple(speed for speed in speeds if not speed.has(TIME))
+
+
 def _cycles(drift: Expressions, values: Mapping[sp.Symbol, float]) -> list[float]:
-    lengths = []
-    for part in subexpressions(drift):
-        if isinstance(part, (*TRIGONOMETRIC, floor)):
-            speed = part.args[0].diff(TIME).xreplace(dict(values))
-            if sp.S(speed).is_number and speed != 0:
-                lengths.append((1 if isinstance(part, floor) else 2 * math.pi) / abs(float(speed)))
-    return lengths
+    speeds = (sp.S(speed.xreplace(dict(values))) for speed in cycle_speeds(drift))
+    return [1 / abs(float(speed)) for speed in speeds if speed.is_number and speed != 0]
 
 
 def _parts_without_states(expression: sp.Basic, states: Symbols) -> Iterator[sp.Expr]:
@@ -81,17 +87,18 @@ def period_of(system: System, inputs: Array) -> float | None:
     return period if repeats and multiple <= _MAX_MULTIPLE else None
 
 
-def periodic_reproduction_number(
+def periodic_reproduction_numbers(
     uninfected: System,
     starts: Array,
     inputs: Array,
     infection_matrix: sp.Matrix,
     transition_matrix: sp.Matrix,
     period: float,
-) -> float:
+) -> Array:
     """Find the R at which w' = (F/R − V) w has the Floquet multiplier one (Wang and Zhao, 2008).
 
-    F and V are taken along the disease-free cycle of `uninfected`, which passes through `starts`.
+    F and V are taken along the disease-free cycle of `uninfected`, which passes through starts[state, sample].
+    The result is NaN for a sample whose equations cannot be followed through a period.
     """
     size = infection_matrix.rows
     number = sp.Symbol("(R)")
@@ -103,21 +110,37 @@ def periodic_reproduction_number(
     drift = (*uninfected.drift, *(rate - growth * fraction for rate, fraction in zip(rates, w)), growth)
     states = (*uninfected.states, *w, total)
     solver = compile_system(System(states, (*uninfected.inputs, number), drift, (sp.S.Zero,) * len(states)))
-    begin = np.vstack([np.outer(starts, np.ones(size)), np.eye(size), np.zeros(size)])
 
-    def log_multiplier(log_number: float) -> float:
-        rows = np.outer(np.append(inputs, math.exp(log_number)), np.ones(size))
-        end = solver.solve(np.array([period]), rows, _RTOL, lanes=1, starts=begin)[0]
-        if not np.isfinite(end).all():
-            raise InputError("the equations cannot be followed through a period; pass time= to freeze them")
-        logs = end[-1]
-        monodromy = end[len(starts) : -1] * np.exp(logs - logs.max())
-        return logs.max() + math.log(np.abs(np.linalg.eigvals(monodromy)).max())
+    def log_multipliers(log_numbers: Array, samples: Array) -> Array:
+        """Follow each of the unit vectors through one period, which gives the monodromy matrix."""
+        samples = samples.astype(int)  # the root finder hands them back as floats
+        rows = np.vstack([inputs[:, samples], np.exp(log_numbers)]).repeat(size, axis=1)
+        unit_vectors = np.tile(np.eye(size + 1, size), len(samples))
+        begin = np.vstack([starts[:, samples].repeat(size, axis=1), unit_vectors])
+        end = solver.solve(np.array([period]), rows, _RTOL, LANES if len(samples) >= LANES else 1, begin)[0]
+        end = end[len(starts) :].reshape(size + 1, len(samples), size).swapaxes(0, 1)
+        largest = end[:, -1].max(axis=1)
+        monodromy = end[:, :-1] * np.exp(end[:, -1:] - largest[:, None, None])
+        return largest + np.log(np.abs(np.linalg.eigvals(np.nan_to_num(monodromy))).max(axis=1))
 
-    direction = 1 if log_multiplier(0) > 0 else -1
-    near = 0.0
-    for far in direction * 2.0 ** np.arange(5):
-        if direction * log_multiplier(far) <= 0:
-            return math.exp(optimize.brentq(log_multiplier, near, far, xtol=1e-11))
-        near = far
-    return math.inf if direction > 0 else 0.0
+    every_sample = np.arange(inputs.shape[1])
+    near = np.zeros(len(every_sample))
+    directions = np.sign(log_multipliers(near, every_sample) + 1e-300)
+    far = directions.copy()
+    unbracketed = every_sample[np.isfinite(directions)]
+    for _ in range(_DOUBLINGS):
+        if unbracketed.size:
+            unbracketed = unbracketed[
+                directions[unbracketed] * log_multipliers(far[unbracketed], unbracketed) > 0
+            ]
+            near[unbracketed] = far[unbracketed]
+            far[unbracketed] *= 2
+    log_numbers = directions * np.inf
+    bracketed = np.setdiff1d(every_sample[np.isfinite(directions)], unbracketed)
+    if bracketed.size:
+        bracket = np.sort([near[bracketed], far[bracketed]], axis=0)
+        roots = elementwise.find_root(
+            log_multipliers, bracket, args=(bracketed,), tolerances={"xatol": 1e-11, "fatol": 1e-11}
+        )
+        log_numbers[bracketed] = roots.x
+    return np.exp(log_numbers)

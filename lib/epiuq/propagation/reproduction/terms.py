@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import sympy as sp
 
-from epiuq.model.system import Symbols, System
+from epiuq.model.system import Symbols, System, gradient
 
 
 @dataclass(frozen=True)
@@ -111,19 +111,18 @@ class Movements:
         unexplained = [gain for gain in self.gains if not self.origin(gain)]
         return pooled or [gain for gain in unexplained if gain.shape.has(*self.uninfected)] or unexplained
 
-    def source_fractions(self) -> dict[sp.Symbol, dict[sp.Symbol, float]]:
-        """Return for each infected state the fractions of its members that came from each uninfected one."""
-        inflows: dict[sp.Symbol, dict[sp.Symbol, float]] = {}
+    def source_weights(self) -> dict[sp.Symbol, dict[sp.Symbol, sp.Expr]]:
+        """Return for each infected state the uninfected ones that its members came from, each with its weight."""
+        inflows: dict[sp.Symbol, dict[sp.Symbol, sp.Expr]] = {}
         for gain in self.gains:
             for source in self.sources(gain):
-                fractions = inflows.setdefault(gain.state, {})
-                fractions[source] = fractions.get(source, 0) + self.derivatives[gain] + 1e-300
+                weights = inflows.setdefault(gain.state, {})
+                weights[source] = sp.Add(
+                    weights.get(source, 0), *gradient(gain.expression, self.infected).values()
+                )
         for _ in self.infected:  # a chain of stages is at most this long
             reached = dict(inflows)
             for gain in self.gains:
                 if gain.state not in inflows and (origin := self.origin(gain)) in reached:
                     inflows[gain.state] = reached[origin]
-        return {
-            state: {source: inflow / sum(fractions.values()) for source, inflow in fractions.items()}
-            for state, fractions in inflows.items()
-        }
+        return inflows

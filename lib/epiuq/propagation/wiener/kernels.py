@@ -153,6 +153,10 @@ class Kernels:
     def __repr__(self) -> str:
         return repr(self.expanded)
 
+    def latex(self) -> str:
+        """Return the equations as Jupyter shows them, to paste into a display of a document that uses amsmath."""
+        return self.expanded.latex()
+
     def _repr_latex_(self) -> str:
         return self.expanded._repr_latex_()
 

@@ -9,12 +9,13 @@ from typing import Any
 from epiuq.calibration.likelihoods.families.base import ErrorModel
 from epiuq.calibration.likelihoods.families.binomial import Binomial
 from epiuq.calibration.likelihoods.families.lognormal import LogNormal
+from epiuq.calibration.likelihoods.families.multinomial import Multinomial
 from epiuq.calibration.likelihoods.families.negative_binomial import NegativeBinomial
 from epiuq.calibration.likelihoods.families.normal import Normal
 from epiuq.calibration.likelihoods.families.poisson import Poisson
 from epiuq.engine import jitable
 
-FAMILIES = (Normal, LogNormal, Poisson, NegativeBinomial, Binomial)
+FAMILIES = (Normal, LogNormal, Poisson, NegativeBinomial, Binomial, Multinomial)
 _DENSITIES = [error.family for error in FAMILIES]
 
 

@@ -5,8 +5,8 @@ have a prior, and other columns of the data, such as a known standard error.
 """
 
 import math
-from collections.abc import Callable, Mapping
-from typing import ClassVar, NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -35,9 +35,18 @@ class ErrorModel:
     is_discrete: ClassVar[bool] = False
     has_fixed_variance: ClassVar[bool] = False  # given m, so that the data can be overdispersed
     is_out_of_trials: ClassVar[bool] = False  # y is then a count in a fresh sample, while m is a share
+    given: tuple[str, ...] = ()  # the series on whose observations this one's distribution is conditional
 
     def __init__(self, scale: float | str) -> None:
         self.scale = scale if isinstance(scale, str) else as_number(scale, "an error's scale", positive=True)
+
+    def for_each(self, names: Sequence[str]) -> dict[str, "ErrorModel"]:
+        """Return the error model of each of the series that were named together."""
+        return dict.fromkeys(names, self)
+
+    def conditional(self, mean: Any, scale: Any, observed: Any, modelled: Any) -> tuple[Any, Any]:
+        """Return m and the scale, from the sums of y and of m over the `given` series. They may be symbols."""
+        return mean, scale
 
     def allows(self, y: Array) -> Array:
         """Return which of the observations are possible."""
@@ -71,7 +80,7 @@ class ErrorModel:
         return f"{type(self).__name__}({self.scale!r})"
 
 
-Errors = Mapping[str, ErrorModel] | ErrorModel  # for each observed series, or for all
+Errors = Mapping[Any, ErrorModel] | ErrorModel  # for each observed series or tuple of them, or for all
 
 
 class CountErrors(ErrorModel):

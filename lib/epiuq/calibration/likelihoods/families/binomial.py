@@ -74,7 +74,7 @@ class Binomial(CountErrors):
         for time, positive, tested in rows.dropna().itertuples():
             if positive > tested or tested % 1:
                 raise InputError(
-                    f"{name} is {positive:g} out of {tested:g} trials at time {time:g}; Binomial needs a whole "
+                    f"{name} is {positive:g} out of {tested:g} trials at time {time:g}; {self!r} needs a whole "
                     f"number of trials, and no more successes than that"
                 )
 
