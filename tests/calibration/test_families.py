@@ -33,7 +33,8 @@ def point(error, at_mean, at_scale, quantile):
 
 
 def test_every_family_is_public_and_tested():
-    assert {type(error) for error in LAWS} == set(families.FAMILIES)
+    has_its_own_tests = {errors.Multinomial}  # it is a law of several counts
+    assert {type(error) for error in LAWS} | has_its_own_tests == set(families.FAMILIES)
     assert {family.__name__ for family in families.FAMILIES} == set(errors.__all__)
 
 

@@ -24,7 +24,7 @@ from combinations.features import (
     is_possible,
     pairs_in,
 )
-from scipy import special, stats
+from scipy import integrate, special, stats
 
 PATHS = 4000
 NOISES = LEVELS["noise"][1:]
@@ -262,6 +262,65 @@ def reproduction_number(case, folder):
     )
 
 
+def sampled_threshold(case, folder):
+    threshold = eq.next_generation(case.model(), ["I"])
+    draws = threshold.sample({"b": stats.uniform(0.5, 1), "g": stats.uniform(0.3, 0.2)}, 20, seed=1)
+    susceptible = 50 if case.vital else sum(STARTS[case.start])
+    expected = draws["b"] * susceptible / 60 / draws["g"]
+    assert draws["R0"].to_numpy() == pytest.approx(expected.to_numpy(), rel=1e-5)
+    assert threshold.elasticities()[["b", "g"]].to_numpy() == pytest.approx([1, -1], abs=1e-3)
+
+
+def difference(case, folder):
+    """A cut of uncertain size does nothing before it begins, and afterwards what the reference says."""
+    times = [*times_of(case), LATER]
+    random = {"g": stats.uniform(0.39, 0.02)}
+    cut = {"b_factor": stats.uniform(0.1, 0.8)}
+    options = {"dt": 0.01, "scheme": "euler"} if case.noise else {}
+    with allowing("negative"):
+        baseline = eq.monte_carlo(case.model(), times, random, 600, 1, **options)
+        changed = eq.monte_carlo(case.model().with_change("b", 1, start=3), times, random | cut, 600, 1, **options)
+        averted = baseline - changed
+    assert np.abs(averted.paths["S"].isel(time=slice(-1))).max() < 1e-3
+    drawn = averted.sampled_inputs
+    values = {"g": drawn["g"].to_numpy()}
+    before = reference.simulate(case, [LATER], values, len(drawn))["S"]
+    values |= {"cut": drawn["b_factor"].to_numpy(), "cut from": 3}
+    expected = (before - reference.simulate(case, [LATER], values, len(drawn))["S"])[0]
+    found = averted.paths["S"].sel(time=LATER)
+    if case.noise:
+        assert found.mean() == pytest.approx(expected.mean(), rel=0.15)
+    else:
+        assert found.values == pytest.approx(expected, abs=0.03)
+    indices = averted.sensitivity(found)
+    explained = np.corrcoef(drawn["b_factor"], expected)[0, 1] ** 2
+    assert indices.at["b_factor", "first"] == pytest.approx(explained, abs=0.15 if case.noise else 0.02)
+
+
+def first_time(case, folder):
+    times = np.arange(0, 3.001, 0.02)
+    with allowing("negative", "spacing"):
+        forecast = eq.monte_carlo(case.model(), times, {"b": stats.uniform(0.7, 0.5)}, 1000, 1)
+        found = np.minimum(forecast.first_time("S < 40").values, times[-1])
+    is_below = reference.simulate(case, times, {"b": forecast.sampled_inputs["b"].to_numpy()}, 1000)["S"] < 40
+    expected = np.where(is_below.any(axis=0), times[is_below.argmax(axis=0)], times[-1])
+    if case.noise:
+        assert found.mean() == pytest.approx(expected.mean(), abs=0.01 + 0.2 * expected.std())
+    else:
+        assert found == pytest.approx(expected - 0.01, abs=0.0125)
+
+
+def density(case, folder):
+    """The area under the density up to each of the reference's quartiles must be that quartile's probability."""
+    name, start = ("day", 1.1) if case.switch == "unknown time" else ("b", 0.6)
+    variable = case.observed if name == "b" else "S"
+    found = eq.density(case.model(), [2.9], {name: stats.uniform(start, 0.6)}, variable, seed=1)
+    evenly = {name: start + 0.6 * (np.arange(1000) + 0.5) / 1000}
+    quartiles = np.quantile(reference.simulate(case, [2.9], evenly, 1000)[variable], [0.25, 0.5, 0.75])
+    area = integrate.cumulative_trapezoid(found.values[0], found["value"], initial=0)
+    assert np.diff(np.interp(quartiles, found["value"], area)) == pytest.approx(0.25, abs=0.02)
+
+
 def with_options(check, **options):
     return lambda case, folder: check(case, folder, **options)
 
@@ -295,6 +354,10 @@ METHODS = {
         needs={"noise": "additive"},
     ),
     "reproduction_number": Method(reproduction_number, warns=LEFT_OUT),
+    "next_generation, sampled": Method(sampled_threshold, warns=LEFT_OUT),
+    "a - b and sensitivity": Method(difference),
+    "first_time": Method(first_time),
+    "density": Method(density, LEFT_OUT),
     "prior_predictive": Method(prior_predictive, reads_data=True),
     "prior_predictive, jumps": Method(with_options(prior_predictive, jumps=True), NOT_JUMPS, reads_data=True),
     "log_likelihood": Method(log_likelihood, reads_data=True),

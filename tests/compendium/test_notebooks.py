@@ -28,6 +28,7 @@ OTHER_PARAMETERS = {
     "07": {"seed": 2, "draws": 2000},
     "08": {"seed": 2, "draws": 1000},
     "09": {"seed": 2, "samples": 500},
+    "10": {"seed": 2, "samples": 4000},
     "11": {"seed": 2},
 }
 OTHER_FILES = {
