@@ -11,6 +11,7 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
+from contextlib import nullcontext
 from contextvars import ContextVar, copy_context
 from dataclasses import dataclass, field
 from functools import partial
@@ -100,8 +101,13 @@ def interruptibly(work: Callable[[], R]) -> R:
         pool.shutdown(wait=False)
 
 
-def run_tasks(function: Callable[[T], R], tasks: Sequence[T], executor: Any, label: str) -> Iterator[R]:
-    """Yield `function(task)` for each task, in order. Few are in flight at once, which bounds memory."""
+def run_tasks(
+    function: Callable[[T], R], tasks: Sequence[T], executor: Any, label: str | None
+) -> Iterator[R]:
+    """Yield `function(task)` for each task, in order. Few are in flight at once, which bounds memory.
+
+    Without a label, it is the caller that shows the progress.
+    """
     is_local = executor is None or isinstance(executor, ThreadPoolExecutor)
     if is_local and (outer := _context.get()):  # already inside a task, so the cores are busy
         inner = _TaskContext(outer.cancelled)
@@ -119,7 +125,8 @@ def run_tasks(function: Callable[[T], R], tasks: Sequence[T], executor: Any, lab
     cancelled = _lowered_flag()
     waiting: deque[Future[R]] = deque()
     try:
-        with progress(label, len(tasks)) as stage:
+        shown = progress(label, len(tasks)) if label else nullcontext(Stage("", [0.0] * len(tasks)))
+        with shown as stage:
             contexts = (_TaskContext(cancelled, stage, index) for index in itertools.count())
             calls = (partial(_run, own, partial(function, task)) for task, own in zip(tasks, contexts))
             futures = map(pool.submit, calls)

@@ -39,6 +39,10 @@ def _rates(case, x, contacts, values):
 def _step(case, x, t, values, jumps, rng):
     contacts = _contacts(case, t, values)
     rates = _rates(case, x, contacts, values)
+    if jumps and case.noise == "on a rate":
+        variance = (0.1 / values["g"]) ** 2 / STEP
+        rates[1] *= rng.gamma(1 / variance, variance, x.shape[1])
+        rates[1] = x[1] / STEP * -np.expm1(-rates[1] * STEP / x[1].clip(1))
     if jumps:
         return np.maximum(x + MOVES @ rng.poisson(rates * STEP), 0)
     moved = x + STEP * MOVES @ _rates(case, x + STEP / 2 * MOVES @ rates, contacts, values)

@@ -164,19 +164,20 @@ def prior_predictive(case, folder, jumps=False):
     same_distribution(forecast, paths, slack=0.06)
 
 
-def log_likelihood(case, folder, jumps=False):
+def log_likelihood(case, folder, **options):
+    jumps = options.get("jumps", False)
     data = reference.data_for(case)
     model = case.model(VALUES | {"size": SCALES[case.error]})
-    options = {"jumps": True, "particles": 20_000, "seed": 1} if jumps else {}
+    options = options | {"particles": 20_000, "seed": 1} if options else {}
     written_out = case.model(VALUES | {"size": SCALES[case.error]}, written_out=True)
     with allowing("treated as normal"):
         found = float(eq.log_likelihood(model, data, case.errors, **options))
         again = float(eq.log_likelihood(written_out, data, case.errors, **options))
-    assert again == pytest.approx(found, abs=0.1 if jumps else 1e-4)
+    assert again == pytest.approx(found, abs=0.1 if options else 1e-4)
     samples = 3 * PATHS if jumps or case.noise else 1
     each = reference.log_likelihoods(case, data, reference.simulate(case, data.index, None, samples, jumps))
     # The Kalman filter takes every report for normal, and the model for linear.
-    allowed = 0.15 if jumps else 0.7 if case.noise else 0.01
+    allowed = 0.15 if options else 0.7 if case.noise else 0.01
     assert found == pytest.approx(special.logsumexp(each) - np.log(samples), abs=allowed)
 
 
@@ -242,7 +243,7 @@ def posterior(case, folder, **options):
         forecasts = {1: post.predict(times, observation_error=False, samples=2000)}
         forecasts[0.3] = post.predict(times, observation_error=False, samples=2000, model=changed)
         assert post.predict(times_of(case), samples=500).score(data)["coverage"].item() == 1
-    slack = 0.35 if case.noise else 0.02
+    slack = 0.35 if case.noise and "particles" not in options else 0.02
     for factor, forecast in forecasts.items():
         draws, paths = from_the_priors(case, [*data.index, *times], jumps, **{"cut": factor, "cut from": 3})
         weights = special.softmax(reference.log_likelihoods(case, data, paths, draws.get("size")))
@@ -268,7 +269,8 @@ def sampled_threshold(case, folder):
     susceptible = 50 if case.vital else sum(STARTS[case.start])
     expected = draws["b"] * susceptible / 60 / draws["g"]
     assert draws["R0"].to_numpy() == pytest.approx(expected.to_numpy(), rel=1e-5)
-    assert threshold.elasticities()[["b", "g"]].to_numpy() == pytest.approx([1, -1], abs=1e-3)
+    with allowing("value of power"):  # a negative cosine has only whole powers
+        assert threshold.elasticities()[["b", "g"]].to_numpy() == pytest.approx([1, -1], abs=1e-3)
 
 
 def difference(case, folder):
@@ -279,7 +281,9 @@ def difference(case, folder):
     options = {"dt": 0.01, "scheme": "euler"} if case.noise else {}
     with allowing("negative"):
         baseline = eq.monte_carlo(case.model(), times, random, 600, 1, **options)
-        changed = eq.monte_carlo(case.model().with_change("b", 1, start=3), times, random | cut, 600, 1, **options)
+        changed = eq.monte_carlo(
+            case.model().with_change("b", 1, start=3), times, random | cut, 600, 1, **options
+        )
         averted = baseline - changed
     assert np.abs(averted.paths["S"].isel(time=slice(-1))).max() < 1e-3
     drawn = averted.sampled_inputs
@@ -299,7 +303,7 @@ def difference(case, folder):
 
 def first_time(case, folder):
     times = np.arange(0, 3.001, 0.02)
-    with allowing("negative", "spacing"):
+    with allowing("negative", "too far apart"):
         forecast = eq.monte_carlo(case.model(), times, {"b": stats.uniform(0.7, 0.5)}, 1000, 1)
         found = np.minimum(forecast.first_time("S < 40").values, times[-1])
     is_below = reference.simulate(case, times, {"b": forecast.sampled_inputs["b"].to_numpy()}, 1000)["S"] < 40
@@ -337,6 +341,7 @@ class Method(NamedTuple):
 
 
 NOT_JUMPS = {"equations": "flows"} | dict.fromkeys(NOISES, "noise")
+NOT_STEPS = {"equations": "flows", "additive": "noise", "demographic": "noise"}
 LEFT_OUT = dict.fromkeys(NOISES, "noise")
 NOT_POLYNOMIAL = {"min": "polynomial", "threshold": "polynomial"}
 METHODS = {
@@ -344,7 +349,7 @@ METHODS = {
     "monte_carlo": Method(monte_carlo),
     "monte_carlo, Euler steps": Method(in_euler_steps),
     "monte_carlo, exact jumps": Method(exact_jumps, NOT_JUMPS),
-    "monte_carlo, jumps in steps": Method(jumps_in_steps, NOT_JUMPS),
+    "monte_carlo, jumps in steps": Method(jumps_in_steps, NOT_STEPS),
     "collocation": Method(chaos(eq.collocation), warns=LEFT_OUT),
     "galerkin": Method(chaos(eq.galerkin), NOT_POLYNOMIAL | {"unknown time": "polynomial"}, LEFT_OUT),
     "whep": Method(
@@ -362,6 +367,15 @@ METHODS = {
     "prior_predictive, jumps": Method(with_options(prior_predictive, jumps=True), NOT_JUMPS, reads_data=True),
     "log_likelihood": Method(log_likelihood, reads_data=True),
     "log_likelihood, jumps": Method(with_options(log_likelihood, jumps=True), NOT_JUMPS, reads_data=True),
+    "log_likelihood, jumps in steps": Method(
+        with_options(log_likelihood, jumps=True, dt=0.01),
+        NOT_STEPS,
+        reads_data=True,
+        needs={"noise": "on a rate"},
+    ),
+    "log_likelihood, particles": Method(
+        with_options(log_likelihood, particles=20_000), {None: "noise"}, reads_data=True
+    ),
     "fit, least squares": Method(least_squares, ignores=NOISES),
     "fit_sde": Method(fit_sde, {None: "noise", "count": "count"}, needs={"noise": "demographic"}),
     "fit, maximum likelihood": Method(maximum_likelihood, reads_data=True),
@@ -370,13 +384,17 @@ METHODS = {
     "posterior, jumps": Method(
         with_options(posterior, draws=400, thin=2, jumps=True, particles=60), NOT_JUMPS, reads_data=True
     ),
+    "posterior, particles": Method(
+        with_options(posterior, draws=400, thin=2, particles=64, dt=0.02), {None: "noise"}, reads_data=True
+    ),
 }
 
 
 def levels_of(method):
-    lacking = {*method.refuses, *method.warns} - {None}
+    lacking = {*method.refuses, *method.warns}
     levels = {
-        factor: [level for level in options if level not in lacking] for factor, options in LEVELS.items()
+        factor: [level for level in options if level not in lacking or (level is None and factor != "noise")]
+        for factor, options in LEVELS.items()
     }
     unused = {} if method.reads_data else {"error": ["Normal"], "scale": ["number"]}
     return levels | unused | {factor: [level] for factor, level in method.needs.items()}
@@ -444,7 +462,8 @@ def test_the_manuals_table_is_this_one():
         ("min", "threshold"),
         ("unknown time",),
         ("additive",),
-        ("on a rate", "demographic"),
+        ("on a rate",),
+        ("demographic",),
     ]
     manual = (Path(__file__).parents[2] / "docs" / "methods.md").read_text(encoding="utf-8")
     section = manual.split("## What works with what")[1].split("\n## ")[0]

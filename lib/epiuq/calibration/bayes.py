@@ -13,11 +13,13 @@ import functools
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from epiuq.calibration.likelihoods.choice import filter_options, likelihood_for
 from epiuq.calibration.likelihoods.families.base import ErrorModel
 from epiuq.calibration.likelihoods.interface import Differentiable, Predictive
+from epiuq.calibration.likelihoods.kalman_check import check_kalman_filter
 from epiuq.calibration.likelihoods.observed_model import ObservedModel, checked_priors
 from epiuq.calibration.optimisers.lbfgs import highest_near
 from epiuq.calibration.results.posterior import Posterior
@@ -27,9 +29,11 @@ from epiuq.calibration.samplers.pseudo_marginal import SCREENING_PARTICLES
 from epiuq.calibration.samplers.target import Request, Target, prior_draws
 from epiuq.checks import InputError, keeps_warnings, warn
 from epiuq.distributions import Distribution
-from epiuq.model.core import Model, check_model
+from epiuq.model.core import Model
 from epiuq.progress import progress
 from epiuq.propagation.simulators import Stepping
+
+_CHECKED_DRAWS = 3
 
 
 def sample_posterior(
@@ -70,6 +74,17 @@ def sample_posterior(
     )
 
 
+def _check_kalman_filter(
+    result: Posterior, observed: ObservedModel, initial_sd: Mapping[str, float] | None
+) -> None:
+    """Compare at the best draw, and at some others. An error that varies among them has reshaped the posterior."""
+    columns = [draws.values.ravel() for draws in result.draws.values()]
+    points = pd.DataFrame(dict(zip(result.priors, columns)))
+    values = result.log_likelihood.values.ravel()
+    chosen = [values.argmax(), *np.linspace(0, len(values) - 1, _CHECKED_DRAWS, dtype=int)]
+    check_kalman_filter(observed, points.iloc[chosen], values[chosen], initial_sd)
+
+
 @keeps_warnings
 def posterior(
     model: Model,
@@ -93,7 +108,8 @@ def posterior(
     Parameters
     ----------
     model : Model
-        Its noise, if it has any, is process noise, which a Kalman filter integrates out.
+        Its noise, if it has any, is process noise, which a Kalman filter integrates out, or with
+        `particles` a particle filter.
     data : pandas.DataFrame
         Indexed by time, with columns that name states, counts or outputs. NaN is not observed.
     priors : mapping of str to distribution
@@ -101,7 +117,7 @@ def posterior(
     errors : error model, or mapping of str to one
         From `eq.errors`, for each observed series or for all.
     draws : int, optional
-        The draws kept in each chain: by default 5,000, and 1,000 with NUTS.
+        The draws kept in each chain: by default 5,000, and 1,000 with NUTS or a particle filter.
     seed : int, optional
         Within one release, the same seed gives the same draws wherever the work runs.
     chains : int
@@ -116,12 +132,14 @@ def posterior(
     executor : concurrent.futures.Executor or distributed.Client, optional
         Where to run the chains; by default, on this machine's threads.
     jumps : bool
-        Whether the model's flows are chance events among individuals. The sampler is then particle-marginal
-        Metropolis-Hastings, which keeps 1,000 draws in each chain by default.
+        Whether the model's flows are chance events among individuals. White noise on a rate then becomes gamma
+        noise, and needs `dt`.
     dt : float, optional
         With `jumps`, the length of Euler-multinomial steps. Without it the particles follow exact paths.
+        With noise and `particles` alone, the length of Euler-Maruyama steps, which by default is chosen.
     particles : int, optional
-        With `jumps`. By default the number is chosen from the variance of the filter's estimate.
+        The size of a particle filter. With `jumps`, it is by default chosen from the variance of the filter's
+        estimate. With either, the sampler is particle-marginal Metropolis-Hastings.
 
     Returns
     -------
@@ -131,7 +149,8 @@ def posterior(
     Warns
     -----
     TrustWarning
-        If the chains have not converged, NUTS has divergences, or the residuals contradict the error models.
+        If the chains have not converged, NUTS has divergences, the residuals contradict the error models, or
+        the Kalman filter is far from a particle filter.
 
     Notes
     -----
@@ -145,12 +164,13 @@ def posterior(
     >>> post.estimates["beta"].round(1).item()
     1.6
     """
-    check_model(model)
-    stepping, particles = filter_options(jumps, dt, particles)
+    stepping, particles = filter_options(model, jumps, dt, particles)
     priors = checked_priors(model, priors, errors)
     if not priors:
         raise InputError("priors must name at least one unknown")
-    request = checked_request(sampler, len(priors), chains, draws, thin, seed, executor, jumps, particles)
+    request = checked_request(
+        sampler, len(priors), chains, draws, thin, seed, executor, bool(stepping), particles
+    )
     observed = ObservedModel.of(model, data, errors, priors)
     if observed.count <= len(priors):
         warn(
@@ -158,6 +178,9 @@ def posterior(
             f"of the result"
         )
     sample = SAMPLERS[sampler].sample
-    return sample_posterior(
+    result = sample_posterior(
         observed, priors, sample, request, initial_sd, stepping, particles or SCREENING_PARTICLES
     )
+    if not stepping and model.noise:
+        _check_kalman_filter(result, observed, initial_sd)
+    return result

@@ -24,6 +24,7 @@ from epiuq.calibration.likelihoods.choice import likelihood_for
 from epiuq.calibration.likelihoods.curve import Curve, SumOfSquares
 from epiuq.calibration.likelihoods.families.base import Errors
 from epiuq.calibration.likelihoods.interface import Differentiable, Likelihood, require
+from epiuq.calibration.likelihoods.kalman_check import check_kalman_filter
 from epiuq.calibration.likelihoods.observed_model import ObservedModel, with_error_scales
 from epiuq.calibration.likelihoods.variance_function import reweighted
 from epiuq.calibration.optimisers.bounds import Bounds, Box
@@ -124,6 +125,7 @@ def maximum_likelihood(model: Model, data: Any, estimate: Bounds, starts: int, e
     freedom = observed.count - len(box.names)
     observed.check_residuals(residuals)
     observed.check_dispersion(residuals, freedom)
+    check_kalman_filter(observed, pd.DataFrame([best.x], columns=list(box.names)), np.array([best.value]))
     found = Estimation(
         box=box,
         x=best.x,
@@ -155,7 +157,15 @@ def _refit_likelihood(observed: ObservedModel, highest: float, model: Model, box
 
 @keeps_warnings
 def fit(
-    model: Model, data: pd.DataFrame, estimate: Bounds, *, starts: int = 12, errors: Errors | None = None
+    model: Model,
+    data: pd.DataFrame,
+    estimate: Bounds,
+    *,
+    starts: int = 12,
+    errors: Errors | None = None,
+    jumps: bool = False,
+    dt: float | None = None,
+    particles: int | None = None,
 ) -> Fit:
     """Estimate parameters or initial values within bounds, by least squares or by maximum likelihood.
 
@@ -173,6 +183,8 @@ def fit(
         The number of local searches.
     errors : error model, or mapping of str to one, optional
         As for `posterior`. The likelihood is then maximised, and the errors' scales may be among the unknowns.
+    jumps, dt, particles
+        Refused, because a particle filter's likelihood is too noisy to maximise. Use `posterior`.
 
     Returns
     -------
@@ -183,7 +195,7 @@ def fit(
     -----
     TrustWarning
         If an estimate is on a bound, the data cannot separate unknowns, or the residuals contradict the
-        assumed errors.
+        assumed errors, or if the Kalman filter is far from a particle filter.
 
     Notes
     -----
@@ -198,6 +210,11 @@ def fit(
     79
     """
     check_model(model)
+    if jumps or dt is not None or particles is not None:
+        raise InputError(
+            "fit takes no jumps, dt or particles, because a particle filter's likelihood is too noisy to maximise. "
+            "Pass them to posterior, with a prior for each unknown, or to log_likelihood"
+        )
     starts = as_starts(starts)
     if errors is not None:
         return maximum_likelihood(model, data, estimate, starts, errors)

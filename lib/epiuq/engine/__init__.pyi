@@ -1,3 +1,10 @@
+from .blocks import BLOCK as BLOCK
+from .blocks import STRIDE as STRIDE
+from .blocks import MarkovProcess as MarkovProcess
+from .blocks import draw_keys as draw_keys
+from .blocks import fill as fill
+from .blocks import load_block as load_block
+from .blocks import load_row as load_row
 from .codegen.calls import call as call
 from .codegen.calls import copy as copy
 from .codegen.formula import Formula as Formula
@@ -5,7 +12,9 @@ from .codegen.formula import formula as formula
 from .codegen.formula import jacobian_at as jacobian_at
 from .codegen.jit import jit as jit
 from .codegen.jit import jitable as jitable
+from .codegen.machine import aligned as aligned
 from .codegen.machine import padded_lanes as padded_lanes
+from .codegen.program import Program as Program
 from .history import History as History
 from .jumps.simulator import JumpSimulator as JumpSimulator
 from .jumps.simulator import jump_simulator as jump_simulator
@@ -27,6 +36,8 @@ from .ode.system import WIDE_LANES as WIDE_LANES
 from .ode.system import CompiledSystem as CompiledSystem
 from .ode.system import compile_system as compile_system
 from .sde.difference import difference_paths as difference_paths
+from .sde.paths import stepper as stepper
+from .sde.process import ItoProcess as ItoProcess
 from .sde.schemes import SCHEMES as SCHEMES
 from .sde.step_size import PILOT_PATHS as PILOT_PATHS
 from .sde.step_size import Discretisation as Discretisation

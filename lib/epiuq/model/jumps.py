@@ -9,8 +9,9 @@ import sympy as sp
 from epiuq.checks import Array, InputError, warn
 from epiuq.model.core import Model, check_unit_volumes, lineage_of
 from epiuq.model.derivatives import with_empty_states_absorbing
+from epiuq.model.gamma_noise import GammaNoise, gamma_noises
 from epiuq.model.parts import Source
-from epiuq.model.system import Expressions, System
+from epiuq.model.system import Expressions, System, in_the_forecast
 
 OUTSIDE = -1  # in place of a state's row
 AS_INDIVIDUALS = (
@@ -30,6 +31,7 @@ class JumpProcess:
     targets: tuple[int, ...]
     counted: tuple[tuple[bool, ...], ...]  # for each count, the events that it counts
     increments: Expressions  # for each count: what an event adds or, if it counts none, the rate to integrate
+    noises: tuple[GammaNoise, ...] = ()
 
     @property
     def size(self) -> int:
@@ -43,24 +45,25 @@ class JumpProcess:
 
     def with_counts_of(self, other: "JumpProcess") -> "JumpProcess":
         """Add the counts of a process that has the same states. Its inputs follow these, under new names."""
-        renamed = {symbol: sp.Symbol(f"({symbol} in the forecast)") for symbol in other.system.inputs}
-        counts = tuple(sp.Symbol(f"({count} in the forecast)") for count, _ in other.system.windows)
+        renamed = in_the_forecast(other.system.inputs)
         counted = [
             {(other.sources[event], other.targets[event]) for event in np.flatnonzero(events)}
             for events in other.counted
         ]
-        system = replace(
-            self.system,
-            states=self.system.states + counts,
-            inputs=(*self.system.inputs, *renamed.values()),
-            drift=self.system.drift
-            + tuple(rate.xreplace(renamed) for rate in other.system.drift[other.size :]),
-            initial=self.system.initial + (sp.S.Zero,) * len(counts),
-        )
         flows = list(zip(self.sources, self.targets))
+        noises = []
+        for index, noise in enumerate(self.noises):
+            # While both processes follow the data, they have the same noises.
+            parts = (
+                other.noises[index].increments if index < len(other.noises) else (sp.S.Zero,) * len(counted)
+            )
+            noises.append(
+                noise._replace(increments=noise.increments + tuple(part.xreplace(renamed) for part in parts))
+            )
         return replace(
             self,
-            system=system,
+            system=self.system.with_counts_of(other.system),
+            noises=tuple(noises),
             counted=self.counted + tuple(tuple(flow in wanted for flow in flows) for wanted in counted),
             # A flow that only the other process has cannot have had an event yet.
             increments=self.increments
@@ -87,14 +90,15 @@ def jump_process(model: Model, varied: Collection[str] = ()) -> JumpProcess:
             f"happen; see Model.from_flows{lineage_of(model).why_no_flows}"
         )
     check_unit_volumes(model, "jumps=True", varied)
-    if model.noise:
-        raise InputError("jumps=True cannot be combined with white noise; pass model.without_noise()")
     rows = dict(zip((*model.states, None), (*range(len(model.states)), OUTSIDE)))
     counts = model.counts.values()
     system = model.system(varied)
 
     def rate_of(source: Source) -> sp.Expr:
         return with_empty_states_absorbing(model.expression(source), system.states)
+
+    def absorbing(terms: Expressions) -> Expressions:
+        return tuple(with_empty_states_absorbing(term, system.states) for term in terms)
 
     return JumpProcess(
         system=system,
@@ -105,6 +109,10 @@ def jump_process(model: Model, varied: Collection[str] = ()) -> JumpProcess:
             tuple((flow.source, flow.target) == count.flow for flow in model.flows) for count in counts
         ),
         increments=tuple(rate_of(count.fraction if count.flow else count.rate) for count in counts),
+        noises=tuple(
+            GammaNoise(noise.variance, absorbing(noise.rates), absorbing(noise.increments))
+            for noise in gamma_noises(model)
+        ),
     )
 
 

@@ -1,7 +1,7 @@
 """A model's structure without its values: what solvers compile, and the key under which they cache."""
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import sympy as sp
 
@@ -14,6 +14,11 @@ Symbols = tuple[sp.Symbol, ...]
 def start_symbol(state: str) -> sp.Symbol:
     """Return the input that holds a state's initial value. No declared name can collide with it."""
     return sp.Symbol(f"{state}(0)")
+
+
+def in_the_forecast(inputs: Symbols) -> dict[sp.Symbol, sp.Symbol]:
+    """Return new names for the inputs of a forecast's model, which keep them apart from the fitted model's."""
+    return {symbol: sp.Symbol(f"({symbol} in the forecast)") for symbol in inputs}
 
 
 @dataclass(frozen=True)
@@ -45,6 +50,29 @@ class System:
     @property
     def windows_by_row(self) -> dict[int, float]:
         return {self.states.index(state): length for state, length in self.windows}
+
+    def with_counts_of(self, other: "System", last_inputs: int = 0) -> "System":
+        """Add the counts of a system that has the same states, as further states.
+
+        Its inputs, which a what-if may have changed, get new names, and go before so many last ones.
+        """
+        renamed = in_the_forecast(other.inputs)
+        rows = list(other.windows_by_row)
+
+        def of_counts(terms: Expressions) -> Expressions:
+            return tuple(sp.S(terms[row]).xreplace(renamed) for row in rows)
+
+        no_noise = (sp.S.Zero,) * len(other.states)
+        columns = zip(self.diffusion, (*other.diffusion, *[no_noise] * len(self.diffusion)))
+        place = len(self.inputs) - last_inputs
+        return replace(
+            self,
+            states=self.states + tuple(sp.Symbol(f"(piece of {other.states[row]})") for row in rows),
+            inputs=(*self.inputs[:place], *renamed.values(), *self.inputs[place:]),
+            drift=self.drift + of_counts(other.drift),
+            initial=self.initial + (sp.S.Zero,) * len(rows),
+            diffusion=tuple(column + of_counts(theirs) for column, theirs in columns),
+        )
 
     def without_counts(self) -> "System":
         """Drop the counts, which are a model's last states, and the outputs, which may use them."""

@@ -16,12 +16,15 @@ from epiuq.engine import (
     CompiledSystem,
     Discretisation,
     History,
+    ItoProcess,
     JumpSimulator,
+    MarkovProcess,
     check_step_count,
     choose_discretisation,
     compile_system,
     difference_paths,
     jump_simulator,
+    stepper,
 )
 from epiuq.model.core import Model
 from epiuq.model.jumps import jump_process, warn_of_demographic_noise_on_shares
@@ -113,6 +116,10 @@ class _ItoPaths:
     discretisation: Discretisation
 
     @property
+    def process(self) -> ItoProcess:
+        return ItoProcess(self.discretisation)
+
+    @property
     def dt(self) -> float:
         return self.discretisation.dt
 
@@ -126,23 +133,20 @@ class _ItoPaths:
 
 
 @dataclass(frozen=True)
-class JumpPaths:
-    """Follows one path of a jump process for each sample. A filter takes `events` from one time to the next."""
+class _JumpPaths:
+    """Follows one path of a jump process for each sample."""
 
-    events: JumpSimulator
+    process: JumpSimulator
 
     @property
     def dt(self) -> float | None:
-        """The length of the Euler-multinomial steps, or None if the paths are exact."""
-        return self.events.dt
+        return self.process.dt
 
     def batch(self, times: Array) -> int:
-        """Return how many paths to make at once."""
-        return _batch_size(4 * _fitting_the_cache(self.events.compiled, times), LANES)
+        return _batch_size(4 * _fitting_the_cache(self.process.compiled, times), LANES)
 
     def paths(self, times: Array, inputs: Array, rng: np.random.Generator, history: History | None) -> Paths:
-        """Simulate inputs[input, sample], from t = 0 or on from a history."""
-        return Paths(*self.events.paths(times, inputs, rng, history))
+        return Paths(*self.process.paths(times, inputs, rng, history))
 
 
 def _warn_of_unused_options(model: Model, stepping: Stepping) -> None:
@@ -172,7 +176,7 @@ def simulator_for(
     if stepping.jumps:
         events = jump_simulator(jump_process(model, varied), stepping.dt)
         events.check(pilot, times[-1], samples)
-        return JumpPaths(events)
+        return _JumpPaths(events)
     compiled = compile_system(model.system(varied))
     if model.noise:
         warn_of_demographic_noise_on_shares(model, compiled.start(pilot))
@@ -183,3 +187,23 @@ def simulator_for(
         check_step_count(times[-1], stepping.dt)
         return _Iterates(compiled, stepping.scheme, stepping.dt)
     return _Solutions(compiled, stepping.rtol)
+
+
+def process_for(
+    model: Model, varied: Collection[str], stepping: Stepping, times: Array, pilot: Array, samples: int
+) -> MarkovProcess:
+    """Return the simulator of a model with noise or jumps, in the form that a particle filter takes."""
+    simulator = simulator_for(model, varied, stepping, times, pilot, samples)
+    assert isinstance(simulator, _ItoPaths | _JumpPaths)
+    return simulator.process
+
+
+def with_counts_of(process: MarkovProcess, variant: Model, varied: Collection[str]) -> MarkovProcess:
+    """Add the counts of a model that has the same states. Its inputs follow those of the process."""
+    if isinstance(process, JumpSimulator):
+        return jump_simulator(process.process.with_counts_of(jump_process(variant, varied)), process.dt)
+    assert isinstance(process, ItoProcess)
+    own, dt = process.discretisation
+    return ItoProcess(
+        Discretisation(stepper(own.system.with_counts_of(variant.system(varied)), own.scheme), dt)
+    )

@@ -151,6 +151,9 @@ class Estimated(Likelihood, Protocol):
     def with_particles(self, particles: int) -> Self:
         """Return a copy with another number."""
 
+    def near(self, points: Array) -> Self:
+        """Return a copy whose steps suit points[point, unknown], and warn if a step that was given does not."""
+
     def nearest_collapse(self, point: Array, rng: np.random.Generator) -> Collapse:
         """Make one estimate, and find the observation that the particles miss most."""
 

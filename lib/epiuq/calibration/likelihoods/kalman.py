@@ -29,7 +29,8 @@ _RTOL = 1e-5  # far below the error of linearising
 _FEW = 10  # counts below this are far from normal
 
 
-def _deviations(model: Model, initial_sd: Mapping[str, float]) -> tuple[float, ...]:
+def initial_deviations(model: Model, initial_sd: Mapping[str, float]) -> tuple[float, ...]:
+    """Check `initial_sd`, and return a value for each state, or none if it is empty."""
     for state, value in initial_sd.items():
         check_choice(state, model.states, "state in initial_sd:")
         as_number(value, f"initial_sd of {state}", positive=True)
@@ -54,9 +55,10 @@ class KalmanLikelihood(CompiledLikelihood):
             if error.is_discrete and observed.data[name].min() < _FEW:
                 warn(
                     f"with noise in the model, counts are treated as normal, which is rough for {name} below "
-                    f"{_FEW}. For small counts, declare the model by its flows and pass jumps=True."
+                    f"{_FEW}. Pass particles= for a filter that takes them as they are. If the noise "
+                    f"stands for chance among few individuals, declare the model by its flows and pass jumps=True."
                 )
-        deviations = _deviations(observed.model, initial_sd)
+        deviations = initial_deviations(observed.model, initial_sd)
         layout = Layout.of(observed, unknowns)
         compiled = compile_system(filter_equations(layout.system, deviations))
         warn_of_demographic_noise_on_shares(observed.model, compiled.start(layout.inputs[:, None]))
@@ -67,6 +69,15 @@ class KalmanLikelihood(CompiledLikelihood):
             restarts=with_covariance_restarts(layout.restarts),
             rtol=_RTOL,
             initial_sd=deviations,
+        )
+
+    def explain_failure(self, points: Array) -> str:
+        is_broken = np.isnan(self(points)).all()
+        cause = "the model cannot be solved" if is_broken else super().explain_failure(points)
+        return (
+            f"by the Kalman filter, {cause}. Its normal approximation can take a state to where the model or an "
+            f"error is undefined, as below zero with lognormal errors. Pass particles= to log_likelihood or "
+            f"posterior for a filter that needs no such approximation"
         )
 
     def smoother(

@@ -1,4 +1,4 @@
-"""The bootstrap particle filter (Gordon, Salmond and Smith, 1993) for a jump process.
+"""The bootstrap particle filter (Gordon, Salmond and Smith, 1993), for a model with jumps or noise.
 
 N particles are simulated from one observation to the next. Each gets the weight w = p(y | particle), and N
 new particles are drawn in proportion to the weights, by systematic resampling. The product over the
@@ -7,9 +7,10 @@ particles form a whole path, given all the data.
 """
 
 import functools
+import itertools
 import math
-from collections import defaultdict
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
@@ -17,134 +18,255 @@ import numpy as np
 import sympy as sp
 
 from epiuq.calibration.likelihoods.families import family_number
-from epiuq.calibration.likelihoods.interface import Collapse, Smoother
+from epiuq.calibration.likelihoods.interface import Collapse, Likelihood, Smoother
+from epiuq.calibration.likelihoods.kalman import KalmanLikelihood, initial_deviations
 from epiuq.calibration.likelihoods.observed_model import ObservedModel
 from epiuq.calibration.likelihoods.ode import OdeLikelihood
-from epiuq.calibration.likelihoods.particle_cloud import Cloud, Timetable
-from epiuq.calibration.likelihoods.resampling import MEMO_SHAPE, add_log_weights, resample
-from epiuq.checks import Array, listed
-from epiuq.engine import Formula, History, JumpSimulator, formula, jump_simulator, window_grid
+from epiuq.calibration.likelihoods.particle_loop import (
+    EFFECTIVE,
+    LOG_LIKELIHOOD,
+    LOST,
+    Observations,
+    Particles,
+    arrive,
+    filter_loop,
+)
+from epiuq.calibration.likelihoods.resampling import new_memo
+from epiuq.calibration.likelihoods.smoother import UncertainStart
+from epiuq.calibration.likelihoods.timetable import Timetable
+from epiuq.checks import Array, collect_warnings, listed
+from epiuq.engine import (
+    BLOCK,
+    PILOT_PATHS,
+    STRIDE,
+    Formula,
+    History,
+    MarkovProcess,
+    Program,
+    aligned,
+    draw_keys,
+    formula,
+    window_grid,
+)
 from epiuq.model.core import Model
-from epiuq.model.jumps import jump_process
-from epiuq.parallel import run_tasks, stop_if_cancelled
+from epiuq.parallel import cancellation_flag, interruptibly, run_tasks, stop_if_cancelled, thread_count
+from epiuq.progress import progress
+from epiuq.propagation.simulators import Stepping, process_for, with_counts_of
 
 _ATTEMPTS = 20  # of a filter that loses all its particles, before the paths that it owes count as failed
+_PILOT_SAMPLES = 10_000  # an Itô step is chosen as for so many paths, whatever the number of particles
+_MOST_LOST = 0.01  # of the particles, whose paths may fail without a word
 
 
-class _Observation(NamedTuple):
-    series: int
-    family: int
-    value: float
+class _Data(NamedTuple):
+    """What `Observations` holds, apart from its work arrays."""
+
+    formula: Formula
+    families: Array
+    values: Array
+    covariates: Array
 
 
-class _Row(NamedTuple):
-    observations: list[_Observation]
-    columns: Array  # of the data, which the errors' scales may use
-
-
-class _Update(NamedTuple):
-    """The filter at one time of its grid, after the observations at that time, if there are any."""
-
-    cloud: Cloud
-    log_likelihood: float  # of these observations, given the earlier ones
-    effective: float  # particles
-    ancestors: Array | None = None  # each particle's place before the resampling
+class _Run(NamedTuple):
+    particles: Particles
     fault: str = ""
+
+    @property
+    def log_likelihood(self) -> float:
+        # Values at which every path meets a faulty rate, such as a negative one, have no likelihood.
+        # If only some do, the model is undefined in states that it can reach.
+        if self.fault:
+            return -math.inf if np.isnan(self.particles.x[0]).all() else math.nan
+        findings = self.particles.findings
+        is_unsolved = findings[:, LOST].max() == self.particles.parents.size
+        return math.nan if is_unsolved else float(findings[:, LOG_LIKELIHOOD].sum())
+
+
+@functools.lru_cache(maxsize=64)
+def _in_blocks(
+    observe: Formula, states: int, inputs: int, covariates: int, bounded: tuple[int, ...]
+) -> Formula:
+    """Make a formula take as many lanes as are filled, with the data's columns as its first inputs."""
+    program = Program()
+    *_, time = program.rows("scalar", 3)
+    x = program.rows("state", states)
+    for row in bounded:
+        x[row] = program.apply("maximum", x[row], 0)
+    p = program.rows("input", covariates + inputs)
+    return Formula(program, observe.inline(time, x, p), repeats=True)
+
+
+def _process(
+    observed: ObservedModel, draws: Mapping[str, Array | float], stepping: Stepping, particles: int
+) -> MarkovProcess:
+    """Choose the simulator, and for an Itô equation its step, from some draws of the unknowns."""
+    pilot = observed.model.input_values(draws)
+    if not stepping.jumps:
+        pilot = pilot[:, np.arange(PILOT_PATHS) % pilot.shape[1]]
+    times = observed.data.index.unique().to_numpy()
+    samples = particles if stepping.jumps else _PILOT_SAMPLES
+    return process_for(observed.model, list(draws), stepping, times, pilot, samples)
 
 
 @dataclass(frozen=True)
 class ParticleLikelihood:
     """It is estimated, and so noisy, and draws paths given the data."""
 
-    events: JumpSimulator
+    process: MarkovProcess
+    stepping: Stepping
     observed: ObservedModel
     typical: Mapping[str, float]  # a value for each unknown
     particles: int
+    initial_sd: Mapping[str, float]
 
-    description = "the particle filter's likelihood of a jump process"
+    description = "the particle filter's likelihood"
     is_noisy = True
     most_points = 400  # each needs a run of the filter, and then serves several paths
+
+    @classmethod
+    def of(
+        cls,
+        observed: ObservedModel,
+        draws: Mapping[str, Array | float],
+        stepping: Stepping,
+        particles: int,
+        initial_sd: Mapping[str, float],
+    ) -> Self:
+        """Set up the filter, given one or many typical values of each unknown."""
+        initial_deviations(observed.model, initial_sd)
+        medians = {name: float(np.median(values)) for name, values in draws.items()}
+        if stepping.jumps or not draws:
+            process = _process(observed, draws, stepping, particles)
+        else:
+            with collect_warnings():  # the step is judged by `near`, once the unknowns are better known
+                process = _process(observed, medians, stepping, particles)
+        return cls(process, stepping, observed, medians, particles, initial_sd)
 
     @property
     def rows(self) -> int:
         return len(self.observed.data)
 
     @property
-    def approximation(self) -> OdeLikelihood:
-        return OdeLikelihood.of(self.observed, self.typical)
+    def approximation(self) -> Likelihood:
+        observed = self.observed
+        if self.stepping.jumps:
+            return OdeLikelihood.of(replace(observed, model=observed.model.without_noise()), self.typical)
+        with collect_warnings():  # it is not trusted anyway
+            return KalmanLikelihood.of(observed, self.typical, self.initial_sd)
 
     def with_particles(self, particles: int) -> Self:
         return replace(self, particles=particles)
 
+    def near(self, points: Array) -> Self:
+        if self.stepping.jumps:
+            return self
+        draws = dict(zip(self.typical, points.T))
+        return replace(self, process=_process(self.observed, draws, self.stepping, self.particles))
+
     @functools.cached_property
-    def _observe(self) -> Formula:
-        """Each series' mean and scale, from the states, the inputs and the data's other columns."""
-        system = self.events.process.system
-        pairs = zip(self.observed.means, self.observed.scales)
-        return formula(
-            sum(pairs, ()), system.states, (*system.inputs, *map(sp.Symbol, self.observed.covariates))
+    def _data(self) -> _Data:
+        observed = self.observed
+        system = self.process.compiled.system
+        covariates = observed.covariates
+        terms = sum(zip(observed.means, observed.scales), ())
+        observe = formula(terms, system.states, (*map(sp.Symbol, covariates), *system.inputs))
+        sizes = len(system.states), len(system.inputs), covariates.shape[1]
+        return _Data(
+            formula=_in_blocks(observe, *sizes, tuple(self.process.bounded)),
+            families=np.array(list(map(family_number, observed.errors.values()))),
+            values=np.array(observed.series, float, order="C"),
+            covariates=np.array(covariates, float, order="C"),
         )
 
     @functools.cached_property
     def _timetable(self) -> Timetable:
-        return Timetable(self.observed.data.index.unique().to_numpy(), self.events.compiled.windows)
-
-    @functools.cached_property
-    def _rows_by_time(self) -> dict[float, dict[int, _Row]]:
-        """The rows of the data at each time, by their number."""
-        families = list(map(family_number, self.observed.errors.values()))
-        columns = self.observed.covariates.to_numpy()
-        by_time: dict[float, dict[int, _Row]] = defaultdict(dict)
-        for number, (time, *values) in enumerate(self.observed.series.itertuples()):
-            seen = [_Observation(j, families[j], y) for j, y in enumerate(values) if not math.isnan(y)]
-            by_time[time][number] = _Row(seen, columns[number])
-        return dict(by_time)
+        return Timetable.of(self.observed.data.index.to_numpy(), self.process.compiled.windows)
 
     def _inputs_at(self, point: Array) -> Array:
         return self.observed.model.input_values(dict(zip(self.typical, point)))
 
-    def _log_weights(self, cloud: Cloud, starts: list[float], rows: list[_Row]) -> Array:
-        values = cloud.values(starts)
-        memo = np.empty(MEMO_SHAPE)
-        log_weights = np.zeros(self.particles)
-        for row in rows:
-            observed = self._observe(cloud.time, values, np.append(cloud.inputs, row.columns))
-            means = observed[::2]
-            scales = observed[1::2]
-            for series, family, y in row.observations:
-                add_log_weights(family, y, means[series], scales[series], memo, log_weights)
-        return log_weights
+    def _observations(self, inputs: Array) -> Observations:
+        data = self._data
+        columns = data.covariates.shape[1]
+        block = aligned(columns + len(inputs), STRIDE)
+        block[columns:] = inputs
+        return Observations(
+            formula=data.formula.address(STRIDE),
+            families=data.families,
+            values=data.values,
+            covariates=data.covariates,
+            states=aligned(self.process.compiled.size, STRIDE),
+            inputs=block,
+            results=aligned(data.formula.size, STRIDE),
+            memo=new_memo(self.particles),
+        )
 
-    def _updates(
-        self, inputs: Array, rows: int, timetable: Timetable, rng: np.random.Generator
-    ) -> Iterator[_Update]:
-        """Run the filter on the first rows, and yield it at each time. It ends early if no particle is possible."""
-        cloud = Cloud(self.events, inputs, self.particles)
-        end = self.observed.data.index[rows - 1]
-        for time in timetable.grid:
-            if time > end:
-                return
-            stop_if_cancelled()
-            timetable.leave(cloud)
-            fault = cloud.advance(time, rng)
-            if fault:
-                # Values at which every path meets a faulty rate, such as a negative one, have no likelihood.
-                # If only some do, the model is undefined in states that it can reach.
-                is_impossible = np.isnan(cloud.x[0]).all()
-                yield _Update(cloud, -math.inf if is_impossible else math.nan, 0.0, fault=fault)
-                return
-            if time not in self._rows_by_time:
-                yield _Update(cloud, 0.0, self.particles)
-                continue
-            used = [row for number, row in self._rows_by_time[time].items() if number < rows]
-            log_weights = self._log_weights(cloud, timetable.starts[time], used)
-            ancestors = np.empty(self.particles, np.int64)
-            log_mean_weight, effective = resample(log_weights, rng.random(), ancestors)
-            if not effective:
-                yield _Update(cloud, log_mean_weight, effective)
-                return
-            cloud = cloud.select(ancestors)
-            yield _Update(cloud, log_mean_weight, effective, ancestors)
+    def _new_particles(
+        self, inputs: Array, timetable: Timetable, rng: np.random.Generator, keeps_paths: bool
+    ) -> Particles:
+        start = self.process.start(inputs)
+        count = self.particles
+        all_rows = np.zeros((len(start) + timetable.counts.size, count))
+        all_rows[: len(start)] = start
+        states = self.observed.model.states
+        for row, sd in enumerate(initial_deviations(self.observed.model, self.initial_sd)):
+            all_rows[row] += rng.normal(0, sd, count)
+        times = len(timetable.times)
+        kept = times if keeps_paths else 0
+        return Particles(
+            all_rows=all_rows,
+            x=all_rows[: len(start)],
+            windows=all_rows[len(start) :],
+            first_count=len(states),
+            inputs=inputs,
+            keys=draw_keys(rng, times),
+            offsets=rng.random(times),
+            predicted=np.empty((self._data.formula.size, count)),
+            log_weights=np.empty(count),
+            parents=np.empty(count, np.uint32),
+            findings=np.zeros((times, LOST + 1)),
+            pieces=np.empty((kept, self.process.compiled.size, count)),
+            ancestors=np.tile(np.arange(count, dtype=np.uint32), (kept, 1)),
+        )
+
+    def _run(self, particles: Particles, timetable: Timetable, rows: int) -> _Run:
+        """Run the filter on the first rows of the data. It ends early if no particle is possible."""
+        process = self.process
+        workspace = process.workspace(particles.inputs, timetable.times)
+        observations = self._observations(particles.inputs)
+        has_fault = filter_loop(process.entry)(
+            workspace, particles, observations, timetable, rows, cancellation_flag()
+        )
+        stop_if_cancelled()
+        return _Run(particles, process.describe_fault(workspace, particles.inputs) if has_fault else "")
+
+    def _move(self, particles: Particles, stop: int, paths: tuple[int, int]) -> str:
+        """Carry some of the particles to a stop, and describe their first fault."""
+        process = self.process
+        times = self._timetable.times
+        start = times[stop - 1] if stop else 0.0
+        workspace = process.workspace(particles.inputs, times)
+        span = start, times[stop], particles.keys[stop], cancellation_flag()
+        has_fault = times[stop] > start and process.entry(
+            workspace, particles.x, paths, particles.inputs, *span
+        )
+        return process.describe_fault(workspace, particles.inputs) if has_fault else ""
+
+    def _run_on_all_threads(self, particles: Particles) -> _Run:
+        """Give the result of `_run`, for a single run that the user is waiting for."""
+        timetable = self._timetable
+        observations = self._observations(particles.inputs)
+        share = BLOCK * math.ceil(self.particles / BLOCK / thread_count())
+        parts = list(itertools.pairwise([*range(0, self.particles, share), self.particles]))
+        with ThreadPoolExecutor(len(parts)) as pool, progress("filtering", len(timetable.times)) as stage:
+            for stop in range(len(timetable.times)):
+                faults = list(run_tasks(functools.partial(self._move, particles, stop), parts, pool, None))
+                if any(faults):
+                    return _Run(particles, next(filter(None, faults)))
+                if not arrive(particles, observations, timetable, stop, self.rows):
+                    break
+                stage.fractions[stop] = 1.0
+        return _Run(particles)
 
     def __call__(
         self, points: Array, rows: int | None = None, rng: np.random.Generator | None = None
@@ -153,37 +275,47 @@ class ParticleLikelihood:
 
         def estimate(task: tuple[Array, np.random.Generator]) -> float:
             point, generator = task
-            updates = self._updates(self._inputs_at(point), rows or self.rows, self._timetable, generator)
-            return sum(update.log_likelihood for update in updates)
+            particles = self._new_particles(
+                self._inputs_at(point), self._timetable, generator, keeps_paths=False
+            )
+            return self._run(particles, self._timetable, rows or self.rows).log_likelihood
 
         if len(points) == 1:
-            return np.array([estimate((points[0], rng))])
+            return np.array([interruptibly(lambda: estimate((points[0], rng)))])
         return np.array(
             list(run_tasks(estimate, list(zip(points, rng.spawn(len(points)))), None, "filtering"))
         )
 
     def nearest_collapse(self, point: Array, rng: np.random.Generator) -> Collapse:
-        total = 0.0
-        effective_by_time = {}
-        for update in self._updates(self._inputs_at(point), self.rows, self._timetable, rng):
-            total += update.log_likelihood
-            if update.fault:
-                return Collapse(math.nan, 0.0, update.fault)
-            if update.cloud.time in self._rows_by_time:
-                effective_by_time[update.cloud.time] = update.effective
-        time = min(effective_by_time, key=effective_by_time.__getitem__)
-        effective = effective_by_time[time]
+        particles = self._new_particles(self._inputs_at(point), self._timetable, rng, keeps_paths=False)
+        run = self._run_on_all_threads(particles)
+        if run.fault:
+            return Collapse(math.nan, 0.0, run.fault)
+        is_observed = np.diff(self._timetable.first_rows) > 0
+        times = self._timetable.times[is_observed]
+        findings = run.particles.findings[is_observed]
+        if findings[:, LOST].max() > _MOST_LOST * self.particles:
+            worst = findings[:, LOST].argmax()
+            message = (
+                f"the paths of {findings[worst, LOST]:,.0f} of {self.particles:,} particles blow up or become "
+                f"undefined before time {times[worst]:g}, and get no weight. Check the equations, or pass a smaller dt"
+            )
+            return Collapse(run.log_likelihood, 0.0, message)
+        worst = findings[:, EFFECTIVE].argmin()
+        effective = findings[worst, EFFECTIVE]
+        return Collapse(run.log_likelihood, effective, self._describe_collapse(times[worst], effective))
+
+    def _describe_collapse(self, time: float, effective: float) -> str:
         row = self.observed.series.loc[[time]].iloc[-1].dropna()
         observation = f"{listed(f'{name} = {y:g}' for name, y in row.items())} at time {time:g}"
         if effective:
             cause = f"{effective:.2g} of {self.particles:,} particles carry the weight, so its estimate is unreliable"
         else:
             cause = f"no particle can give {observation}"
-        message = (
+        return (
             f"the particle filter collapses at {observation}, where {cause}. Check that observation, allow it "
             f"more error, or raise particles"
         )
-        return Collapse(total, effective, message)
 
     def explain_failure(self, points: Array) -> str:
         return self.nearest_collapse(points[-1], np.random.default_rng(0)).message
@@ -191,48 +323,45 @@ class ParticleLikelihood:
     def smoother(
         self, variant: Model, varied: Collection[str], times: Array, until: float
     ) -> Smoother | None:
-        observed = self.observed.data.index
-        rows = int(observed.searchsorted(until, side="right"))
-        if not rows:
-            return None
-        forecast = jump_process(variant, varied)
-        events = jump_simulator(self.events.process.with_counts_of(forecast), self.events.dt)
-        stops = window_grid(times, forecast.system.windows_by_row)
-        timetable = Timetable(observed.unique().to_numpy(), self.events.compiled.windows, stops)
-        return functools.partial(replace(self, events=events)._draw_history, rows, timetable)
+        observed = self.observed.data.index.to_numpy()
+        observed = observed[observed <= until]
+        system = variant.system(varied)
+        if not observed.size:
+            deviations = initial_deviations(variant, self.initial_sd)
+            return UncertainStart(system, deviations).draw if deviations else None
+        timetable = Timetable.of(
+            observed, self.process.compiled.windows, window_grid(times, system.windows_by_row)
+        )
+        extended = replace(self, process=with_counts_of(self.process, variant, varied))
+        return functools.partial(extended._draw_history, timetable)
 
     def _draw_history(
-        self, rows: int, timetable: Timetable, points: Array, inputs: Array, rng: np.random.Generator
+        self, timetable: Timetable, points: Array, inputs: Array, rng: np.random.Generator
     ) -> History:
         """Run the filter once for each run of equal points, and follow some particles back through their ancestors."""
-        times = np.array([time for time in timetable.grid if time <= self.observed.data.index[rows - 1]])
         firsts = np.flatnonzero(np.diff(points, axis=0).any(axis=1)) + 1
         lineages = []
         for paths in np.split(np.arange(len(points)), firsts):
             both = np.vstack([self._inputs_at(points[paths[0]]), inputs[:, paths[:1]]])
-            lineages.append(self._lineages(both, rows, timetable, len(times), len(paths), rng))
-        x = np.concatenate(lineages, axis=2)
-        size = self.events.process.size
-        totals = x[:, size + len(self.observed.model.counts) : self.events.compiled.size]
-        pieces = np.hstack([x[:, :size], np.diff(totals, axis=0, prepend=0)])
-        return History(times, pieces, memory=x[-1, self.events.compiled.size :])
+            lineages.append(self._lineages(both, timetable, len(paths), rng))
+        pieces, memory = (np.concatenate(parts, axis=-1) for parts in zip(*lineages))
+        model = self.observed.model
+        fitted_counts = len(model.states) + np.arange(len(model.counts))
+        return History(timetable.times, np.delete(pieces, fitted_counts, axis=1), memory)
 
     def _lineages(
-        self, inputs: Array, rows: int, timetable: Timetable, times: int, paths: int, rng: np.random.Generator
-    ) -> Array:
-        """Return x[time, row, path] along the ancestry of some of the last particles; NaN if there are none."""
+        self, inputs: Array, timetable: Timetable, paths: int, rng: np.random.Generator
+    ) -> tuple[Array, Array]:
+        """Return the pieces along the ancestry of some last particles, and their memory; NaN if none is left."""
+        size = self.process.compiled.size
+        pieces = np.full((len(timetable.times), size, paths), np.nan)
         for _ in range(_ATTEMPTS):
-            generations = [
-                (update.cloud.x.copy(), update.ancestors)
-                for update in self._updates(inputs, rows, timetable, rng)
-                if update.effective
-            ]
-            if len(generations) < times:
+            particles = self._new_particles(inputs, timetable, rng, keeps_paths=True)
+            if not np.isfinite(self._run(particles, timetable, int(timetable.first_rows[-1])).log_likelihood):
                 continue
-            chosen = rng.integers(self.particles, size=paths)
-            backwards = []
-            for x, ancestors in reversed(generations):
-                backwards.append(x[:, chosen])
-                chosen = chosen if ancestors is None else ancestors[chosen]
-            return np.array(backwards[::-1])
-        return np.full((times, len(self.events.start(inputs)), paths), np.nan)
+            last = chosen = rng.integers(self.particles, size=paths)
+            for stop in reversed(range(len(pieces))):
+                chosen = particles.ancestors[stop, chosen]
+                pieces[stop] = particles.pieces[stop][:, chosen]
+            return pieces, particles.x[size:, last]
+        return pieces, np.full((len(particles.x) - size, paths), np.nan)

@@ -1,35 +1,47 @@
-"""The compiled parts of a particle filter: the particles' weights, and systematic resampling."""
+"""The particles' weights, and systematic resampling."""
 
 import math
 
-from epiuq.calibration.likelihoods.families import log_density
-from epiuq.checks import Array
-from epiuq.engine import jit
+import numpy as np
 
-MEMO_SHAPE = (509, 3)  # slots for weights that have been computed; most particles predict one of a few values
+from epiuq.calibration.likelihoods.families import FAMILIES, Multinomial, log_density
+from epiuq.checks import Array
+from epiuq.engine import jitable
+
+_MOST_SLOTS = 2**13
+_MULTINOMIAL = FAMILIES.index(Multinomial)
 _MEAN, _SCALE, _LOG_WEIGHT = range(3)  # the columns of the memo
 
 
-@jit
+def new_memo(particles: int) -> Array:
+    """Allocate slots for the weights that have been computed. Many particles predict the same number of events."""
+    return np.empty((min(2 ** (particles - 1).bit_length(), _MOST_SLOTS), _LOG_WEIGHT + 1))
+
+
+@jitable
 def add_log_weights(
     family: int, y: float, means: Array, scales: Array, memo: Array, log_weights: Array
 ) -> None:
     """Add each particle's log density of one observation."""
+    mask = np.uint64(len(memo) - 1)
     for slot in range(len(memo)):
         memo[slot, _MEAN] = math.nan
     for i in range(means.size):
-        if not abs(means[i]) < 1e15:
+        # A sample with no trials left needs no mean, which may then be 0/0.
+        mean = 0.0 if math.isnan(means[i]) and scales[i] == 0 and family == _MULTINOMIAL else means[i]
+        if not abs(mean) < math.inf:
             log_weights[i] = -math.inf
             continue
-        known = memo[int(abs(means[i]) * 997) % len(memo)]
-        if known[_MEAN] != means[i] or known[_SCALE] != scales[i]:
-            known[_MEAN] = means[i]
+        known = memo[np.uint64(min(abs(mean), 1e15) * 997) & mask]
+        if known[_MEAN] != mean or known[_SCALE] != scales[i]:
+            known[_MEAN] = mean
             known[_SCALE] = scales[i]
-            known[_LOG_WEIGHT] = log_density(family, y, means[i], scales[i])
+            value = log_density(family, y, mean, scales[i])
+            known[_LOG_WEIGHT] = -math.inf if math.isnan(value) else value
         log_weights[i] += known[_LOG_WEIGHT]
 
 
-@jit
+@jitable
 def resample(log_weights: Array, offset: float, ancestors: Array) -> tuple[float, float]:
     """Fill in the ancestors, and return the log of the mean weight and the effective number of particles."""
     highest = -math.inf
@@ -43,11 +55,16 @@ def resample(log_weights: Array, offset: float, ancestors: Array) -> tuple[float
         weights[i] = math.exp(log_weights[i] - highest)
         total += weights[i]
         squares += weights[i] ** 2
-    parent = 0
-    cumulative = weights[0]
+    # Each parent marks the place of its first child. That needs no branch, which could not be predicted.
     for i in range(ancestors.size):
-        while cumulative <= (i + offset) * total / ancestors.size and parent < weights.size - 1:
-            parent += 1
-            cumulative += weights[parent]
-        ancestors[i] = parent
+        ancestors[i] = 0
+    spacing = ancestors.size / total
+    cumulative = 0.0
+    for parent in range(weights.size):
+        first_child = math.ceil(cumulative * spacing - offset)
+        if first_child < ancestors.size and weights[parent]:
+            ancestors[first_child] = parent
+        cumulative += weights[parent]
+    for i in range(1, ancestors.size):
+        ancestors[i] = max(ancestors[i], ancestors[i - 1])
     return highest + math.log(total / weights.size), total**2 / squares

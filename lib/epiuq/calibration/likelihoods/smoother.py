@@ -26,31 +26,10 @@ from epiuq.calibration.likelihoods.loop import AFTER, BEFORE, Workspace
 from epiuq.checks import Array
 from epiuq.engine import History, compile_system, window_grid, window_starts
 from epiuq.model.derivatives import jacobian_product
-from epiuq.model.system import Expressions, System
+from epiuq.model.system import System
 
 _JITTER = 1e-7  # of each variance; it makes a covariance with conserved totals invertible
 _NUMBERS_AT_ONCE = 20_000_000  # of the filter's history
-
-
-def _with_pieces(system: System, variant: System, covariates: int) -> System:
-    """Add the counts of `variant` as states. Its inputs, which a what-if may have changed, get new names."""
-    renamed = {symbol: sp.Symbol(f"({symbol} in the forecast)") for symbol in variant.inputs}
-    rows = list(variant.windows_by_row)
-
-    def of_counts(terms: Expressions) -> Expressions:
-        return tuple(sp.S(terms[row]).xreplace(renamed) for row in rows)
-
-    no_noise = (sp.S.Zero,) * len(variant.states)
-    columns = zip(system.diffusion, (*variant.diffusion, *[no_noise] * len(system.diffusion)))
-    model_inputs = len(system.inputs) - covariates
-    return replace(
-        system,
-        states=system.states + tuple(sp.Symbol(f"(piece of {variant.states[row]})") for row in rows),
-        inputs=(*system.inputs[:model_inputs], *renamed.values(), *system.inputs[model_inputs:]),
-        drift=system.drift + of_counts(variant.drift),
-        initial=system.initial + (sp.S.Zero,) * len(rows),
-        diffusion=tuple(column + of_counts(other) for column, other in columns),
-    )
 
 
 def _with_transition(equations: System, system: System) -> System:
@@ -88,7 +67,7 @@ def _extended(layout: Layout, initial_sd: tuple[float, ...], variant: System) ->
     """Return the filter with the pieces and the transition matrix. The variant's inputs join the unknowns."""
     covariates = layout.covariates.shape[1]
     model_inputs = len(layout.inputs) - covariates
-    system = _with_pieces(layout.system, variant, covariates)
+    system = layout.system.with_counts_of(variant, covariates)
     restarts = np.pad(layout.restarts, [(0, 0), (0, len(variant.windows))], constant_values=True)
     always = np.ones((len(restarts), len(system.states) ** 2), bool)
     needs_transition = (layout.times > 0) | bool(initial_sd)

@@ -30,15 +30,15 @@ def _inputs(model: Model, points: pd.DataFrame) -> Array:
 
 
 def _dynamics(model: Model, jumps: bool) -> Terms:
-    """Return all that decides how the states move: the flows' rates, or the drift and the noise's covariance."""
-    terms: Terms = {}
-    if jumps:
-        for flow in model.flows:
-            ends = flow.source, flow.target
-            terms[ends] = terms.get(ends, 0) + model.expression(flow.rate)
-        return terms
+    """Return all that decides how the states move: the flows' rates or the drift, and the noise's covariance."""
     system = model.system().without_counts()
-    return dict(enumerate((*system.drift, *system.noise_covariance)))
+    if not jumps:
+        return dict(enumerate((*system.drift, *system.noise_covariance)))
+    terms: Terms = dict(enumerate(system.noise_covariance if model.noise else ()))
+    for flow in model.flows:
+        ends = flow.source, flow.target
+        terms[ends] = terms.get(ends, 0) + model.expression(flow.rate)
+    return terms
 
 
 def _number(value: float) -> sp.Expr:

@@ -74,7 +74,7 @@ class Posterior(Calibrated):
     acceptance : float
         The fraction of them that were accepted.
     particles : int or None
-        With jumps, the number that each estimate in `log_likelihood` used.
+        With a particle filter, the number that each estimate in `log_likelihood` used.
 
     Examples
     --------

@@ -6,7 +6,6 @@ any number of particles. The number only sets the efficiency, which is best wher
 a standard deviation of about 1.2 (Doucet et al., 2015).
 """
 
-import contextlib
 import math
 from dataclasses import replace
 from typing import Any
@@ -15,26 +14,33 @@ import numpy as np
 
 from epiuq.calibration.likelihoods.interface import Estimated, require
 from epiuq.calibration.samplers.diagnostics import Sampled
-from epiuq.calibration.samplers.exploration import FINDING, explore, explorers
+from epiuq.calibration.samplers.exploration import FINDING, TARGET_ACCEPTANCE, explore, explorers
+from epiuq.calibration.samplers.metropolis import Chain
+from epiuq.calibration.samplers.proposals import fitted_chains
 from epiuq.calibration.samplers.random_walk import Effort, RandomWalk
 from epiuq.calibration.samplers.rounds import Rounds, Stage
 from epiuq.calibration.samplers.target import Request, Target
-from epiuq.checks import Array, InputError, warn
+from epiuq.checks import Array, InputError, collect_warnings, warn
 
 SCREENING_PARTICLES = 256
 _BEST_VARIANCE = 1.2**2
 _TOLERATED_VARIANCE = 2.0**2
-_FEWEST_PARTICLES = 150  # fewer would cost just as much time
+_FEWEST_PARTICLES = 128  # fewer would cost just as much time
 _MOST_PARTICLES = 10_000
 _REPEATS = 48  # estimates from which their variance is found
 _TUNING_POINTS = 4
 _TUNING_ROUNDS = 4
-_SCREENED_DRAWS = 256
+_SCREENED_DRAWS = 128
+_APPROXIMATE_DRAWS = 200  # in each chain
+_EXPLORING_DRAWS = 100
+_DISTRUST = 2.0  # the factor by which the approximation's spread is widened, for the first proposals
 _EFFORT = Effort(
     target_acceptance=0.12,  # the noise of the estimate rejects many proposals at any scale
     goal_ess=900,
-    scaling_steps=200,
+    burn_in_draws=300,
+    scaling_steps=50,
     least_independent_acceptance=0,  # it rejects those too, whatever the posterior's shape
+    is_costly=True,
 )
 
 
@@ -42,19 +48,50 @@ def _estimated(target: Target) -> Any:
     return require(target.likelihood, Estimated, "particle MCMC", "use an exact likelihood")
 
 
+def _approximate_draws(target: Target, request: Request) -> Array:
+    """Return points[chain, draw, unknown] from the posterior of the cheap approximation."""
+    cheap = replace(target, likelihood=_estimated(target).approximation)
+    chains = fitted_chains(cheap, explore(cheap, request), 10.0 * target.size, TARGET_ACCEPTANCE)
+    stage = Stage(_APPROXIMATE_DRAWS, thin=target.size, rows=target.rows)
+    rounds = Rounds(request.streams.branch("approximation"), request.executor)
+    return rounds.run(cheap, chains, [[stage]] * len(chains), FINDING)[1].points
+
+
+def _guided_chains(target: Target, request: Request) -> list[Chain]:
+    """Start chains in the approximation's posterior, with its shape; none if it or the filter fails there."""
+    try:
+        points = _approximate_draws(target, request)
+    except InputError:  # the data may be possible only by chance events
+        return []
+    values = target.likelihood(points[:, -1], rng=request.streams.generator("approximation"))
+    chains = fitted_chains(target, points, 5.0 * target.size, _EFFORT.target_acceptance)
+    for chain in chains:
+        chain.covariance[:] *= _DISTRUST**2
+        chain.factor[:] *= _DISTRUST
+    return [chain for chain, value in zip(chains, values) if np.isfinite(value)]
+
+
 def _starts(target: Target, request: Request) -> Array:
-    """Run short chains from the best of some prior draws and of the approximation's posterior."""
-    candidates = target.scattered[:_SCREENED_DRAWS]
-    with contextlib.suppress(InputError):  # the data may be possible only by chance events
-        approximate = explore(replace(target, likelihood=_estimated(target).approximation), request)
-        candidates = np.vstack([candidates, approximate[:, -1]])
-    starts = target.ranked(candidates, request.streams.generator("screening"))[: 2 * request.chains]
-    stage = Stage(draws=100, thin=target.size, rows=target.rows, memory=50.0 * target.size)
-    chains = explorers(target, starts, _EFFORT.target_acceptance)
+    """Run short chains from the approximation's posterior and from the best prior draws, and keep the best."""
+    chains = _guided_chains(target, request)
+    try:
+        ranked = target.ranked(target.scattered[:_SCREENED_DRAWS], request.streams.generator("screening"))
+        chains += explorers(target, ranked[: 2 * request.chains - len(chains)], _EFFORT.target_acceptance)
+    except InputError:
+        if not chains:
+            raise
+    stage = Stage(
+        _EXPLORING_DRAWS, thin=max(1, target.size // 2), rows=target.rows, memory=50.0 * target.size
+    )
     rounds = Rounds(request.streams.branch("noisy exploration"), request.executor)
-    _, trace = rounds.run(target, chains, [[stage]] * len(starts), FINDING)
+    _, trace = rounds.run(target, chains, [[stage]] * len(chains), FINDING)
     best = np.argsort(-trace.log_density[:, stage.draws // 2 :].mean(axis=1), kind="stable")[: request.chains]
     return trace.points[np.resize(best, request.chains)]
+
+
+def _some_of(points: Array) -> Array:
+    """Pick the latest few of points[chain, draw, unknown], well apart."""
+    return points[:, :: -max(1, points.shape[1] // 16)][:, :8].reshape(-1, points.shape[2])
 
 
 class _ParticleTuner:
@@ -73,7 +110,8 @@ class _ParticleTuner:
         return float(estimates.reshape(len(points), -1).var(axis=1, ddof=1).mean())
 
     def __call__(self, target: Target, points: Array) -> Target:
-        likelihood = _estimated(target)
+        with collect_warnings():  # the step is judged once, at the end
+            likelihood = _estimated(target).near(_some_of(points))
         for _ in range(_TUNING_ROUNDS):
             self.variance = self._variance_at(likelihood, points[:_TUNING_POINTS, -1])
             factor = np.clip(self.variance / _BEST_VARIANCE, 1 / 2, 3)
@@ -95,5 +133,6 @@ def sample_pseudo_marginal(target: Target, request: Request, is_diagonal: bool) 
     tuner = _ParticleTuner(request)
     walk = RandomWalk(target, request, _EFFORT._replace(is_diagonal=is_diagonal), between_rounds=tuner)
     sampled = walk.sample(_starts(target, request))
+    _estimated(target).near(_some_of(sampled.run.points))
     tuner.warn_of_collapse(sampled.likelihood, sampled.run.points[0, -1])
     return sampled

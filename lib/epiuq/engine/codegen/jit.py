@@ -100,7 +100,7 @@ def _is_ours(value: Any) -> bool:
 def _fingerprints(value: Any, seen: set[Any]) -> Iterator[bytes]:
     """Yield the constants that a value stands for, and the names and source files of the code that it reaches."""
     value = getattr(value, "py_func", value)
-    if isinstance(value, int | float | str):
+    if isinstance(value, int | float | str | np.number):
         yield repr(value).encode()
     elif isinstance(value, tuple):
         for item in value:

@@ -1,9 +1,10 @@
 """Euler-multinomial steps (Bretó et al., 2009), whose cost does not grow with the population.
 
 The rates are held fixed over a step h. If the flows out of a compartment of n individuals have the rates
-a_k, then each individual leaves with probability 1 − exp(−h Σ a_k/n). The number who leave is binomial,
-and is divided among the flows in proportion to a_k. A flow from outside brings a Poisson number. So no
-compartment ever goes negative.
+a_k, then each individual leaves with probability 1 − exp(−h Σ a_k/n), by a flow that is chosen in proportion
+to a_k. That multinomial is drawn as a binomial for each flow in turn. A flow from outside brings a Poisson
+number. So no compartment ever goes negative. A rate with noise of the relative intensity s is first multiplied
+by a gamma variate of mean one and variance s²/h.
 
 The step is part of the model. Steps end at the multiples of dt and at each path's own switches, and nowhere
 else. A time within a step is reached by drawing that step in parts. Each part has the rates of the step's
@@ -12,260 +13,296 @@ distribution, so a path does not depend on when it is looked at.
 """
 
 import math
-import threading
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import sympy as sp
 
 from epiuq.checks import Array
-from epiuq.engine.codegen.calls import call, copy, load
+from epiuq.engine.blocks import BLOCK, STRIDE, load_block, seed_block, store_block
+from epiuq.engine.codegen.calls import call
+from epiuq.engine.codegen.elementary import expm1
 from epiuq.engine.codegen.formula import Formula, formula
 from epiuq.engine.codegen.jit import jit, jitable
 from epiuq.engine.codegen.machine import aligned
-from epiuq.engine.codegen.program import Program
-from epiuq.engine.jumps.faults import checked_rates, describe_fault
-from epiuq.engine.jumps.variates import binomial, leavers, poisson
+from epiuq.engine.codegen.program import UNFUSED, Program, Value, larger
+from epiuq.engine.jumps.faults import (
+    FAULTY_RATE,
+    checked_rates,
+    clear_fault,
+    has_fault,
+    new_fault,
+    note_fault,
+)
+from epiuq.engine.jumps.variates import POISSON_TRIALS, Variates, draw_binomials, draw_gammas, new_variates
 from epiuq.engine.ode.step_control import MARGIN
 from epiuq.model.jumps import OUTSIDE, JumpProcess
 from epiuq.model.switches import switch_times
-from epiuq.parallel import cancellation_flag, interruptibly, stop_if_cancelled
 
-_LANES = 64
-_LARGEST = 2.0**53  # individuals; a float cannot count beyond this, so such a path has blown up
+LARGEST = 2.0**53  # individuals; a float cannot count beyond this, so such a path has blown up
 _SAME_TIME = 1e-7  # of a step: two times that are closer differ only by rounding
-_WORK_AT_ONCE = 2**24  # steps of one flow on one path; an interrupt must be able to stop more
-_STEP_END, _FAULT, _RATES = range(3)  # the rows of a step's formula; the counts' increments come last
+_NOT_DRAWN = -1.0  # in place of a noise's multiplier, at the start of a step
+_SHAPES = (1e-100, 1e24)  # beyond these, a gamma variate of mean one is zero or one
+_FAULT, _STEP_END, _PART_END, _CHANCES = range(4)  # the rows of a plan, as `_Step.plan` lists them
 
 
-class _Flows(NamedTuple):
-    """The flows in order of their source. Those of one source are from firsts[i] to firsts[i + 1]."""
+class _Step:
+    """Records one part of a step. A block's rows are a path's, and then its present time.
 
-    formula: int  # the address of `_step_formula`
-    firsts: Array
+    A path remembers its states at the step's start, the time of that start, those in each state who were there
+    then and have not left, and each noise's multiplier.
+    """
+
+    def __init__(self, process: JumpProcess, dt: float) -> None:
+        self.process = process
+        self.dt = dt
+        self.program = program = Program()
+        self.apply = program.apply
+        *_, self.end = program.rows("scalar", 3)
+        size = process.size
+        lengths = [size, len(process.counted), size, 1, size, len(process.noises), 1]
+        rows = iter(program.rows("state", sum(lengths)))
+        parts = [[next(rows) for _ in range(length)] for length in lengths]
+        self.states, self.counts, self.opening, (self.start,), self.staying, self.multipliers, (self.now,) = (
+            parts
+        )
+        self.first = self.start + (_SAME_TIME * dt + MARGIN * self.start)
+
+    def _at_opening(self, expressions: Sequence[sp.Expr]) -> list[Value]:
+        system = self.process.system
+        own = formula(tuple(expressions), system.states[: self.process.size], system.inputs)
+        return own.inline(self.first, self.opening, self.program.rows("input", len(system.inputs)))
+
+    def _step_end(self) -> Value:
+        apply = self.apply
+        process = self.process
+        end = (apply("floor", self.first / self.dt) + 1) * self.dt
+        terms = process.rates + tuple(noise.variance for noise in process.noises)
+        for time in self._at_opening(switch_times(terms, process.system.states[: process.size])):
+            is_next = apply("logical_and", apply("less_equal", self.first, time), time < end)
+            end = apply("where", is_next, time, end)
+        return end
+
+    def shapes(self) -> Formula:
+        """Record the shape of each noise's gamma variate, or zero where the step has its multiplier."""
+        apply = self.apply
+        length = self._step_end() - self.start
+        variances = self._at_opening([noise.variance for noise in self.process.noises])
+        shapes = []
+        for variance, multiplier in zip(variances, self.multipliers):
+            shape = apply("minimum", larger(length / variance, self.program.value(_SHAPES[0])), _SHAPES[1])
+            is_wanted = apply("logical_and", multiplier < 0, self.now < self.end)
+            shapes.append(apply("where", is_wanted, shape, 0))
+        return Formula(self.program, shapes, repeats=True)
+
+    def _with_noise(self) -> list[Value]:
+        """Return the rates and then the increments, each with its noisy parts multiplied."""
+        terms = self._at_opening(self.process.rates + self.process.increments)
+        for noise, multiplier in zip(self.process.noises, self.multipliers):
+            parts = noise.rates + noise.increments
+            for index, part in enumerate(self._at_opening(parts)):
+                if parts[index] != 0:
+                    terms[index] = (
+                        self.apply("subtract", terms[index], part, detail=UNFUSED) + part * multiplier
+                    )
+        return terms
+
+    def _weights(self, rates: list[Value], span: Value) -> list[tuple[Value, Value]]:
+        """Return the odds for and against each flow, for someone whom the earlier flows have not taken."""
+        sources = self.process.sources
+        weights = []
+        for event, (rate, source) in enumerate(zip(rates, sources)):
+            if source == OUTSIDE:
+                weights.append(
+                    (self.apply("minimum", rate * span, LARGEST), self.program.value(POISSON_TRIALS))
+                )
+                continue
+            rivals = [other for other, own in enumerate(sources) if own == source]
+            total = self.program.combine("add", (rates[other] for other in rivals))
+            of_staying = total / expm1(total * span / self.opening[source])
+            later = (rates[other] for other in rivals if other > event)
+            weights.append((rate, self.program.combine("add", [of_staying, *later])))
+        return weights
+
+    def plan(self) -> Formula:
+        """Record the fault, the ends of the step and of this part, two rows for each flow, and the increments.
+
+        A flow has the chance of its rarer outcome, and whether that outcome is to stay.
+        """
+        apply = self.apply
+        flows = len(self.process.rates)
+        terms = self._with_noise()
+        rates, fault = checked_rates(self.process, terms[:flows], self.opening)
+        fault = apply("where", self.now < self.end, fault, 0)
+        step_end = self._step_end()
+        part_end = apply("where", step_end < self.end - _SAME_TIME * self.dt, step_end, self.end)
+        part_end = apply("where", fault > 0, self.end, larger(part_end, self.now))
+        span = apply("where", fault > 0, 0, part_end - self.now)
+        chances = []
+        mirrored = []
+        for rate, (leaving, staying) in zip(rates, self._weights(rates, span)):
+            is_possible = rate * span > 0
+            chance = apply("minimum", leaving, staying) / (leaving + staying)
+            chances.append(apply("where", is_possible, chance, 0))
+            mirrored.append(apply("where", apply("logical_and", is_possible, leaving > staying), 1, 0))
+        return Formula(
+            self.program, [fault, step_end, part_end, *chances, *mirrored, *terms[flows:]], repeats=True
+        )
+
+    def _counts_after(self, events: list[Value], increments: list[Value], span: Value) -> list[Value]:
+        counts = []
+        for count, counted, increment in zip(self.counts, self.process.counted, increments):
+            amounts = [number for number, own in zip(events, counted) if own] or [span]
+            amount = self.program.combine("add", amounts)
+            counts.append(count + self.apply("where", amount > 0, amount * increment, 0))
+        return counts
+
+    def update(self) -> Formula:
+        """Record the block's rows after the part. Its inputs are the plan, and then each flow's events."""
+        apply = self.apply
+        process = self.process
+        flows = len(process.rates)
+        given = self.program.rows("input", _CHANCES + 3 * flows + len(self.counts))
+        fault, step_end, part_end = given[:_CHANCES]
+        events = given[-flows:]
+        states = list(self.states)
+        for number, source, target in zip(events, process.sources, process.targets):
+            if source != OUTSIDE:
+                states[source] = states[source] - number
+            if target != OUTSIDE:
+                states[target] = states[target] + number
+        counts = self._counts_after(events, given[_CHANCES + 2 * flows : -flows], part_end - self.now)
+        is_over = apply("less_equal", step_end - _SAME_TIME * self.dt, part_end)
+        remembered = [*self.opening, self.start, *self.staying, *self.multipliers]
+        fresh = [*states, part_end, *states, *[self.program.value(_NOT_DRAWN)] * len(self.multipliers)]
+        memory = [apply("where", is_over, new, old) for new, old in zip(fresh, remembered)]
+        path = [apply("where", fault > 0, math.nan, row) for row in (*states, *counts, *memory)]
+        return Formula(self.program, [*path, part_end], repeats=True)
+
+
+class _Workspace(NamedTuple):
+    """The addresses of the step's formulas, and the arrays of one block."""
+
+    shapes_formula: int
+    plan_formula: int
+    update_formula: int
     sources: Array
-    targets: Array
-    counted: Array  # (count, flow)
-    integrates: Array  # for each count, whether it integrates a rate instead of counting events
-    dt: float
-
-
-class _Block(NamedTuple):
-    """Work arrays for one block of paths. The first five share their memory."""
-
-    flat: Array
     rows: Array
-    x: Array  # the states and counts
-    opening: Array  # the states at the start of the present step, and last the time of that start
-    staying: Array  # those in each state who were there at that start
-    p: Array
-    step: Array  # the results of `_step_formula`
+    opening: Array  # this and the next three are parts of `rows`
+    staying: Array
+    multipliers: Array
     now: Array
-    span: Array  # of the part that is being drawn
-    events: Array  # (flow, lane)
-    first_fault: Array  # the column of `opening` at which a path first failed, and last that path's number
-
-
-def _step_formula(process: JumpProcess, order: Array, dt: float) -> Formula:
-    """Record when a step ends, whether its rates are faulty, the rates in this order, and the increments."""
-    program = Program()
-    apply = program.apply
-    system = process.system
-    states = system.states[: process.size]
-    *x, start = program.rows("state", process.size + 1)
-    p = program.rows("input", len(system.inputs))
-    first = start + (_SAME_TIME * dt + MARGIN * start)
-    end = (apply("floor", first / dt) + 1) * dt
-    for time in formula(switch_times(process.rates, states), (), system.inputs).inline(first, (), p):
-        end = apply("where", apply("logical_and", apply("less_equal", first, time), time < end), time, end)
-    rates, fault = checked_rates(
-        process, formula(process.rates, states, system.inputs).inline(first, x, p), x
-    )
-    increments = formula(process.increments, states, system.inputs).inline(first, x, p)
-    return Formula(program, [end, fault, *(rates[k] for k in order), *increments])
+    inputs: Array
+    shapes: Array
+    plan: Array
+    events: Array  # the last rows of `plan`
+    outside: Array  # the trials of a flow from outside
+    variates: Variates
+    fault: Array
 
 
 @jitable
-def _plan_parts(flows: _Flows, block: _Block, first: int, lanes: int, end: float) -> bool:
-    """Set the span that each path draws next, and end the faulty ones. Return whether any path goes on."""
-    goes_on = False
+def _draw_events(work: _Workspace, lanes: int) -> None:
+    flows = work.sources.size
+    for flow in range(flows):
+        source = work.sources[flow]
+        trials = work.outside if source == OUTSIDE else work.staying[source]
+        events = work.events[flow]
+        draw_binomials(work.variates, trials, work.plan[_CHANCES + flow], lanes, events)
+        is_mirrored = work.plan[_CHANCES + flows + flow]
+        for lane in range(0 if source == OUTSIDE else lanes):
+            events[lane] = trials[lane] - events[lane] if is_mirrored[lane] else events[lane]
+            trials[lane] -= events[lane]
+
+
+@jitable
+def _take_part(work: _Workspace, first: int, lanes: int, end: float) -> bool:
+    """Take each path to the end of its step, or to `end`. Return whether any has further to go."""
+    scalars = (1.0, float(lanes), end)
+    if len(work.shapes):
+        call(work.shapes_formula, scalars, work.rows, work.inputs, work.shapes)
+    for noise in range(len(work.shapes)):
+        draw_gammas(work.variates, work.shapes[noise], lanes, work.multipliers[noise])
+    call(work.plan_formula, scalars, work.rows, work.inputs, work.plan)
+    faults = going_on = 0
     for lane in range(lanes):
-        if block.step[_FAULT, lane] and block.now[lane] < end:
-            if block.first_fault[-1] < 0 and not math.isnan(block.x[0, lane]):
-                copy(block.opening[:, lane], block.first_fault[:-1])
-                block.first_fault[-1] = first + lane
-            for row in range(len(block.rows)):
-                block.rows[row, lane] = math.nan
-            block.now[lane] = end
-        stop = block.step[_STEP_END, lane]
-        stop = stop if stop < end - _SAME_TIME * flows.dt else end
-        block.span[lane] = stop - block.now[lane] if block.now[lane] < end else 0.0
-        block.now[lane] = max(stop, block.now[lane])
-        goes_on |= block.span[lane] > 0
-    return goes_on
-
-
-@jitable
-def _draw_events(flows: _Flows, block: _Block, group: int, lanes: int, rng: Any) -> None:
-    """Draw how many leave one source, and then divide them among its flows."""
-    first = flows.firsts[group]
-    last = flows.firsts[group + 1] - 1
-    source = flows.sources[first]
-    rates = block.step[_RATES:]
-    for lane in range(lanes):
-        total = 0.0
-        for k in range(first, last + 1):
-            total += rates[k, lane]
-        expected = total * block.span[lane]
-        left = 0.0
-        if expected > 0 and source == OUTSIDE:
-            left = poisson(rng, min(expected, _LARGEST))
-        elif expected > 0:
-            left = leavers(rng, block.staying[source, lane], expected / block.opening[source, lane])
-            block.staying[source, lane] -= left
-        for k in range(first, last):
-            rate = rates[k, lane]
-            block.events[k, lane] = binomial(rng, left, rate / total) if left > 0 and rate > 0 else 0.0
-            left -= block.events[k, lane]
-            total = max(total - rate, 0.0)
-        block.events[last, lane] = left
-
-
-@jitable
-def _add_multiple(total: Array, factor: float, values: Array, lanes: int) -> None:
-    for lane in range(lanes):
-        total[lane] += factor * values[lane]
-
-
-@jitable
-def _add_products(total: Array, amounts: Array, increments: Array, lanes: int) -> None:
-    for lane in range(lanes):
-        total[lane] += amounts[lane] * increments[lane] if amounts[lane] else 0.0
-
-
-@jitable
-def _apply_events(flows: _Flows, block: _Block, lanes: int) -> None:
-    """Move the individuals, and add to the counts."""
-    for k in range(flows.sources.size):
-        if flows.sources[k] != OUTSIDE:
-            _add_multiple(block.x[flows.sources[k]], -1.0, block.events[k], lanes)
-        if flows.targets[k] != OUTSIDE:
-            _add_multiple(block.x[flows.targets[k]], 1.0, block.events[k], lanes)
-    for count in range(flows.integrates.size):
-        total = block.x[len(block.staying) + count]
-        increment = block.step[_RATES + flows.sources.size + count]
-        if flows.integrates[count]:
-            _add_products(total, block.span, increment, lanes)
-        for k in range(flows.sources.size):
-            if flows.counted[count, k]:
-                _add_products(total, block.events[k], increment, lanes)
-
-
-@jitable
-def _open_steps(flows: _Flows, block: _Block, lanes: int) -> None:
-    """Begin a new step on each path that has finished one."""
-    size = len(block.staying)
-    for lane in range(lanes):
-        if block.now[lane] >= block.step[_STEP_END, lane] - _SAME_TIME * flows.dt:
-            block.opening[size, lane] = block.now[lane]
-            for row in range(size):
-                block.opening[row, lane] = block.staying[row, lane] = block.x[row, lane]
+        faults += work.plan[_FAULT, lane] > 0
+        going_on += work.plan[_PART_END, lane] < end
+    for lane in range(lanes if faults else 0):
+        if work.plan[_FAULT, lane]:
+            note_fault(work.fault, FAULTY_RATE, first + lane, work.opening[-1, lane], work.opening, lane)
+    _draw_events(work, lanes)
+    call(work.update_formula, scalars, work.rows, work.plan, work.rows)
+    return going_on > 0
 
 
 @jit
-def _take_steps(
-    flows: _Flows,
-    block: _Block,
+def _advance(
+    work: _Workspace,
     x: Array,
+    paths: tuple[int, int],
     inputs: Array,
     start: float,
     end: float,
-    rng: Any,
+    key: Any,
     cancelled: Array,
-) -> None:
-    """Carry all paths from `start` to `end`."""
-    block.first_fault[-1] = -1
-    for first in range(0, x.shape[1], _LANES):
-        lanes = min(_LANES, x.shape[1] - first)
-        load(x, first, _LANES, block.flat)
-        load(inputs, first if inputs.shape[1] > 1 else 0, _LANES, block.p)
+) -> bool:
+    clear_fault(work.fault)
+    for first in range(paths[0], paths[1], BLOCK):
+        lanes = min(BLOCK, paths[1] - first)
+        load_block(x, first, lanes, work.rows)
+        load_block(inputs, first, lanes, work.inputs)
+        seed_block(key, first, lanes, work.variates.words)
         for lane in range(lanes):
-            block.now[lane] = start
-        while not cancelled[0]:
-            call(flows.formula, 0.0, block.opening, block.p, block.step)
-            if not _plan_parts(flows, block, first, lanes, end):
-                break
-            for group in range(flows.firsts.size - 1):
-                _draw_events(flows, block, group, lanes, rng)
-            _apply_events(flows, block, lanes)
-            _open_steps(flows, block, lanes)
-        for row in range(len(x)):
-            copy(block.rows[row], x[row, first : first + lanes])
+            work.now[lane] = end if math.isnan(work.rows[0, lane]) else start
+        while not cancelled[0] and _take_part(work, first, lanes, end):
+            pass
+        store_block(work.rows, first, lanes, x)
+    return has_fault(work.fault)
 
 
 class EulerMultinomial:
     """Simulation of one process in steps of dt."""
 
+    entry = staticmethod(_advance)
+
     def __init__(self, process: JumpProcess, dt: float) -> None:
         self.process = process
-        order = np.argsort(process.sources, kind="stable")
-        sources = np.array(process.sources)[order]
-        counted = np.array(process.counted, float).reshape(-1, len(order))
-        self._step = _step_formula(process, order, dt)
-        self._flows = _Flows(
-            formula=self._step.address(_LANES),
-            firsts=np.append(np.unique(sources, return_index=True)[1], len(order)),
-            sources=sources,
-            targets=np.array(process.targets)[order],
-            counted=np.ascontiguousarray(counted[:, order]),
-            integrates=counted.sum(axis=1) == 0,
-            dt=dt,
-        )
-        self._local = threading.local()
+        step = _Step(process, dt)
+        self._shapes = step.shapes()
+        self._plan = step.plan()
+        self._update = step.update()
 
     def memory(self, states: Array, time: float) -> Array:
-        """Return the rows that remember a step which begins now: `opening` and `staying`."""
-        return np.vstack([states, np.full(states.shape[1], time), states])
+        """Return the rows that remember a step which begins now."""
+        paths = states.shape[1]
+        return np.vstack(
+            [states, np.full(paths, time), states, np.full((self._shapes.size, paths), _NOT_DRAWN)]
+        )
 
-    def _block(self) -> _Block:
-        if not hasattr(self._local, "block"):
-            system = self.process.system
-            size = self.process.size
-            rows = aligned(len(system.states) + 2 * size + 1, _LANES)
-            x, opening, staying = np.split(rows, [len(system.states), len(rows) - size])
-            self._local.block = _Block(
-                flat=rows.reshape(-1),
-                rows=rows,
-                x=x,
-                opening=opening,
-                staying=staying,
-                p=aligned(len(system.inputs), _LANES).reshape(-1),
-                step=aligned(self._step.size, _LANES),
-                now=np.zeros(_LANES),
-                span=np.zeros(_LANES),
-                events=aligned(len(self.process.rates), _LANES),
-                first_fault=np.zeros(size + 2),
-            )
-        return self._local.block
-
-    def advance(self, x: Array, inputs: Array, start: float, end: float, rng: np.random.Generator) -> str:
-        """Carry the paths on as `JumpSimulator.advance` does."""
-        block = self._block()
-
-        def work() -> None:
-            _take_steps(self._flows, block, x, inputs, start, end, rng, cancellation_flag())
-
-        if (end - start) / self._flows.dt * x.shape[1] * len(block.events) > _WORK_AT_ONCE:
-            interruptibly(work)
-        else:
-            work()
-        stop_if_cancelled()
-        *states, time, path = block.first_fault
-        fault = ""
-        if path >= 0:
-            own_inputs = inputs[:, min(int(path), inputs.shape[1] - 1)]
-            fault = describe_fault(self.process, time, np.array(states), own_inputs)
-        has_blown_up = (x[: self.process.size] >= _LARGEST).any(axis=0)
-        if has_blown_up.any():
-            x[:, has_blown_up] = np.nan
-            fault = fault or f"a state has grown beyond what can be counted by t = {end:g}; check the rates"
-        return fault
+    def new_workspace(self) -> _Workspace:
+        process = self.process
+        flows = len(process.rates)
+        rows = aligned(self._update.size, STRIDE)
+        ends = np.cumsum([len(process.system.states), process.size + 1, process.size, len(process.noises)])
+        _, opening, staying, multipliers, (now,) = np.split(rows, ends)
+        plan = aligned(self._plan.size + flows, STRIDE)
+        return _Workspace(
+            shapes_formula=self._shapes.address(STRIDE) if process.noises else 0,
+            plan_formula=self._plan.address(STRIDE),
+            update_formula=self._update.address(STRIDE),
+            sources=np.array(process.sources),
+            rows=rows,
+            opening=opening,
+            staying=staying,
+            multipliers=multipliers,
+            now=now,
+            inputs=aligned(len(process.system.inputs), STRIDE),
+            shapes=aligned(len(process.noises), STRIDE),
+            plan=plan,
+            events=plan[-flows:],
+            outside=np.full(STRIDE, POISSON_TRIALS),
+            variates=new_variates(),
+            fault=new_fault(process),
+        )

@@ -8,36 +8,47 @@ which is exact because the exponential distribution has no memory.
 """
 
 import math
+from typing import Any, NamedTuple
 
 import numpy as np
 import sympy as sp
 
-from epiuq.checks import Array, InputError
+from epiuq.checks import Array
+from epiuq.engine.blocks import BLOCK, STRIDE, fill, load_block, seed_block
+from epiuq.engine.codegen.calls import call
+from epiuq.engine.codegen.elementary import logarithm
 from epiuq.engine.codegen.formula import Formula, formula
+from epiuq.engine.codegen.jit import jit, jitable
 from epiuq.engine.codegen.machine import aligned
 from epiuq.engine.codegen.program import Program, Value, larger
-from epiuq.engine.jumps.faults import CheckedRates, checked_rates, describe_fault, place
+from epiuq.engine.jumps.faults import (
+    ABOVE_BOUND,
+    TOO_MANY_EVENTS,
+    CheckedRates,
+    checked_rates,
+    clear_fault,
+    has_fault,
+    is_fatal,
+    new_fault,
+    note_fault,
+)
 from epiuq.engine.jumps.intervals import Interval, upper_bounds
 from epiuq.engine.ode.step_control import MARGIN
-from epiuq.engine.sde.normals import STREAM_ROWS, logarithm, next_bits, seed_streams, uniform
+from epiuq.engine.sde.normals import STREAM_ROWS, next_uniform
 from epiuq.model.algebra import TIME
 from epiuq.model.jumps import OUTSIDE, JumpProcess
 from epiuq.model.switches import switch_times, with_discontinuities_at
-from epiuq.parallel import stop_if_cancelled
 
 MAX_EVENTS = 5e9  # in one run
 _NOW, _LOOK_AHEAD, _TOTAL_RATE, _FAULT, _STREAM = range(5)  # the rows that follow the states and counts
 _MIDDLE = sp.Symbol("(middle of the interval)")
-_CHUNK = 1024  # paths that are stepped together
-_STRIDE = _CHUNK + 8  # rows a power of two apart would compete for the same lines of the cache
 _CANDIDATES_AHEAD = 4.0  # a look-ahead that holds more than these is halved, which tightens the bound
 _SHORTEST_LOOK_AHEAD = 1e-13  # of the time
 _QUADRATURE_STEPS = 64  # the least for each interval, where a count integrates a function of time
 _GAUSS = ((0.5 - math.sqrt(0.15), 5 / 18), (0.5, 8 / 18), (0.5 + math.sqrt(0.15), 5 / 18))
-_FEWEST_REPETITIONS = 8  # between two looks at which paths have arrived
+_FEWEST_REPETITIONS = 2  # between two looks at which paths have arrived
 _MOST_REPETITIONS = 512
 _BOUND_ROUNDING = 1e-6  # the fraction by which rounding may take a rate above its bound
-_ABOVE_BOUND = 2  # as a fault; a faulty rate is one
 
 
 class _Step:
@@ -74,8 +85,8 @@ class _Step:
         self.needs_quadrature = any(term.has(TIME) for term in integrands)
 
     def _uniform(self) -> Value:
-        bits, self.stream = next_bits(self.stream)
-        return uniform(bits, 52)
+        drawn, self.stream = next_uniform(self.stream)
+        return drawn
 
     def _rates_at(self, time: Value) -> CheckedRates:
         return checked_rates(self.process, self.rates.inline(time, self.x, self.p), self.x)
@@ -135,7 +146,7 @@ class _Step:
         if self.is_thinned:  # events would be lost without a sign
             is_above = self.program.combine("add", rates) * (1 - _BOUND_ROUNDING) > bound
             is_candidate = apply("logical_and", candidate < stop, fault < 1)
-            fault = apply("where", apply("logical_and", is_candidate, is_above), _ABOVE_BOUND, fault)
+            fault = apply("where", apply("logical_and", is_candidate, is_above), ABOVE_BOUND, fault)
         is_under_way = apply("logical_and", self.t < self.end, self.fault < 1)
         fault = apply("where", is_under_way, fault, self.fault)
         is_running = apply("logical_and", self.t < self.end, fault < 1)
@@ -162,8 +173,91 @@ class _Step:
         )
 
 
+class _Workspace(NamedTuple):
+    """The address of the step's formula, and the arrays of one block."""
+
+    formula: int
+    rows: Array
+    clock: Array  # the rows that follow the states and counts
+    words: Array  # the last of those, as integers
+    inputs: Array
+    paths: Array  # the one in each lane
+    fault: Array
+
+
+@jitable
+def _retire(work: _Workspace, lane: int, last: int, x: Array, moves_inputs: bool) -> None:
+    """Store a lane's path, and give the lane to the last one that is running."""
+    path = work.paths[lane]
+    kind = work.clock[_FAULT, lane]
+    note_fault(work.fault, kind, path, work.clock[_NOW, lane], work.rows, lane)
+    for row in range(len(x)):
+        x[row, path] = math.nan if kind else work.rows[row, lane]
+    work.paths[lane] = work.paths[last]
+    for row in range(len(work.rows)):
+        work.rows[row, lane] = work.rows[row, last]
+    for row in range(len(work.inputs) if moves_inputs else 0):
+        work.inputs[row, lane] = work.inputs[row, last]
+
+
+@jitable
+def _run_block(
+    work: _Workspace, running: int, x: Array, moves_inputs: bool, start: float, end: float, cancelled: Array
+) -> None:
+    """Repeat the step in bursts. After each, only the paths that have not arrived keep a lane."""
+    clock = work.clock
+    repetitions = 1.0
+    steps = 0.0
+    while running and not cancelled[0]:
+        call(work.formula, (repetitions, float(running), start, end), work.rows, work.inputs, work.rows)
+        steps += repetitions * max(running, 64)
+        expected = 0.0
+        for lane in range(running - 1, -1, -1):
+            if clock[_NOW, lane] < end and not clock[_FAULT, lane]:
+                expected += clock[_TOTAL_RATE, lane] * (end - clock[_NOW, lane])
+            else:
+                running -= 1
+                _retire(work, lane, running, x, moves_inputs)
+        if running and steps > MAX_EVENTS:
+            note_fault(work.fault, TOO_MANY_EVENTS, work.paths[0], clock[_NOW, 0], work.rows, 0)
+            return
+        half_of_the_rest = 0.5 * expected / max(running, 1)
+        is_short = half_of_the_rest < _MOST_REPETITIONS
+        repetitions = _FEWEST_REPETITIONS + (np.floor(half_of_the_rest) if is_short else _MOST_REPETITIONS)
+
+
+@jit
+def _advance(
+    work: _Workspace,
+    x: Array,
+    paths: tuple[int, int],
+    inputs: Array,
+    start: float,
+    end: float,
+    key: Any,
+    cancelled: Array,
+) -> bool:
+    clear_fault(work.fault)
+    for first in range(paths[0], paths[1], BLOCK):
+        lanes = min(BLOCK, paths[1] - first)
+        load_block(x, first, lanes, work.rows)
+        load_block(inputs, first, lanes, work.inputs)
+        seed_block(key, first, lanes, work.words)
+        fill(work.clock[_LOOK_AHEAD], lanes, end - start)
+        fill(work.clock[_FAULT], lanes, 0.0)
+        for lane in range(lanes):
+            work.paths[lane] = first + lane
+            work.clock[_NOW, lane] = end if math.isnan(work.rows[0, lane]) else start
+        _run_block(work, lanes, x, inputs.shape[1] > 1, start, end, cancelled)
+        if is_fatal(work.fault):
+            break
+    return has_fault(work.fault)
+
+
 class Gillespie:
     """Exact simulation of one process."""
+
+    entry = staticmethod(_advance)
 
     def __init__(self, process: JumpProcess) -> None:
         self.process = process
@@ -173,53 +267,15 @@ class Gillespie:
         """Return no rows, since exact paths need to remember nothing."""
         return states[:0]
 
-    def advance(self, x: Array, inputs: Array, start: float, end: float, rng: np.random.Generator) -> str:
-        """Carry the paths on as `JumpSimulator.advance` does."""
-        size, paths = x.shape
-        inputs = np.broadcast_to(inputs, (len(inputs), paths))
-        first_fault = ""
-        for first in range(0, paths, _CHUNK):
-            own = slice(first, first + _CHUNK)
-            count = x[:, own].shape[1]
-            extra = np.repeat([[start], [end - start], [0.0], [0.0]], count, axis=1)
-            rows = np.vstack([x[:, own], extra, seed_streams(rng, count)])
-            self._run(rows, inputs[:, own], start, end)
-            faulty = np.flatnonzero(rows[size + _FAULT])
-            if faulty.size:
-                first_fault = first_fault or self._describe(rows[:, faulty[0]], inputs[:, first + faulty[0]])
-                rows[:, faulty] = np.nan
-            x[:, own] = rows[:size]
-        return first_fault
-
-    def _describe(self, path: Array, inputs: Array) -> str:
-        size = len(self.process.system.states)
-        if path[size + _FAULT] == _ABOVE_BOUND:
-            where = place(self.process, path[size + _NOW], path[:size])
-            raise InputError(f"exact jumps cannot bound how these rates change with time, {where}; pass dt")
-        return describe_fault(self.process, path[size + _NOW], path[:size], inputs)
-
-    def _run(self, rows: Array, inputs: Array, start: float, end: float) -> None:
-        """Repeat the step, gathering the paths that have not arrived into the first lanes from time to time."""
-        size = len(self.process.system.states)
-        lanes = aligned(len(rows), _STRIDE)
-        lane_inputs = aligned(len(inputs), _STRIDE)
-        running = np.flatnonzero(~np.isnan(rows[0]))
-        repetitions = 1
-        steps = 0
-        while running.size:
-            stop_if_cancelled()
-            block = lanes[:, : running.size]
-            block[:] = rows[:, running]
-            lane_inputs[:, : running.size] = inputs[:, running]
-            self._step.code(_STRIDE)((repetitions, running.size, start, end), lanes, lane_inputs, lanes)
-            rows[:, running] = block
-            now, _, total_rate, fault = block[size : size + _STREAM]
-            steps += repetitions * max(running.size, 64)
-            if steps > MAX_EVENTS:
-                raise InputError(
-                    f"the exact paths have taken billions of events by t = {now.min():g}; pass dt"
-                )
-            is_running = (now < end) & (fault == 0)
-            running = running[is_running]
-            expected = total_rate[is_running] @ (end - now[is_running]) / max(running.size, 1)
-            repetitions = int(min(_FEWEST_REPETITIONS + expected, _MOST_REPETITIONS))
+    def new_workspace(self) -> _Workspace:
+        system = self.process.system
+        rows = aligned(self._step.size, STRIDE)
+        return _Workspace(
+            formula=self._step.address(STRIDE),
+            rows=rows,
+            clock=rows[len(system.states) :],
+            words=rows[-STREAM_ROWS:].view(np.uint64),
+            inputs=aligned(len(system.inputs), STRIDE),
+            paths=np.zeros(STRIDE, np.int64),
+            fault=new_fault(self.process),
+        )

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import threading
 from dataclasses import replace
 from typing import Any
 
@@ -9,12 +10,15 @@ import numpy as np
 import sympy as sp
 
 from epiuq.checks import Array, InputError, listed
+from epiuq.engine.blocks import draw_keys
 from epiuq.engine.history import History, Recording
-from epiuq.engine.jumps.euler_multinomial import EulerMultinomial
+from epiuq.engine.jumps.euler_multinomial import LARGEST, EulerMultinomial
+from epiuq.engine.jumps.faults import describe_fault
 from epiuq.engine.jumps.gillespie import MAX_EVENTS, Gillespie
 from epiuq.engine.ode.system import compile_system
 from epiuq.engine.sde.step_size import check_step_count
 from epiuq.model.jumps import AS_INDIVIDUALS, JumpProcess, are_shares
+from epiuq.parallel import cancellation_flag, interruptibly, stop_if_cancelled
 
 _SCOUTS = 8  # samples whose mean-field solution estimates the number of events
 
@@ -22,15 +26,22 @@ _SCOUTS = 8  # samples whose mean-field solution estimates the number of events
 class JumpSimulator:
     """One process, simulated exactly if dt is None and otherwise in Euler-multinomial steps.
 
-    Paths under way are an array x[row, path]. Its rows are the states, the counts, and the method's memory.
-    A path that meets a faulty rate becomes NaN.
+    It is a `MarkovProcess`. A path that meets a faulty rate becomes NaN.
     """
 
     def __init__(self, process: JumpProcess, dt: float | None) -> None:
+        if process.noises and dt is None:
+            raise InputError(
+                "with jumps=True, white noise on a rate becomes gamma noise, which is drawn in steps. Pass dt, or "
+                "pass model.without_noise() for exact jumps"
+            )
         self.process = process
         self.dt = dt
+        self.bounded: list[int] = []
         self.compiled = compile_system(process.system)
         self._method = Gillespie(process) if dt is None else EulerMultinomial(process, dt)
+        self.entry = self._method.entry
+        self._local = threading.local()
 
     def __reduce__(self) -> tuple[Any, ...]:
         return jump_simulator, (self.process, self.dt)
@@ -88,12 +99,41 @@ class JumpSimulator:
         events = compile_system(counting).solve_or_give_up(times, inputs[:, :_SCOUTS], 1e-3, 8, 10_000)[:, -1]
         return float(events.max(axis=0, initial=0, where=np.isfinite(events)).mean())
 
-    def advance(self, x: Array, inputs: Array, start: float, end: float, rng: np.random.Generator) -> str:
-        """Carry paths from `start` to `end` in place, and describe the first fault if there is one.
+    def workspace(self, inputs: Array, stops: Array) -> Any:
+        """Return this thread's work arrays."""
+        if not hasattr(self._local, "workspace"):
+            self._local.workspace = self._method.new_workspace()
+        return self._local.workspace
 
-        `inputs` has one column, or one for each path. The counts gather what happens.
-        """
-        return self._method.advance(x, inputs, start, end, rng) if end > start else ""
+    def describe_fault(self, workspace: Any, inputs: Array) -> str:
+        """Describe the fault of the last advance."""
+        return describe_fault(self.process, workspace.fault, inputs)
+
+    def _fill(self, recording: Recording, x: Array, inputs: Array, rng: np.random.Generator) -> str:
+        """Carry the paths through the recording's times, and describe the first fault if there is one."""
+        size = self.process.size
+        moved = np.flatnonzero(self.process.is_moved)
+        workspace = self.workspace(inputs, recording.ahead)
+        intervals = itertools.pairwise([recording.origin, *recording.ahead.tolist()])
+        fault = ""
+        for piece, (start, end), key in zip(
+            recording.pieces, intervals, draw_keys(rng, len(recording.ahead))
+        ):
+            if end > start and self.entry(
+                workspace, x, (0, x.shape[1]), inputs, start, end, key, cancellation_flag()
+            ):
+                described = self.describe_fault(workspace, inputs)
+                fault = fault or described
+            stop_if_cancelled()
+            has_blown_up = (x[moved] >= LARGEST).any(axis=0)
+            if has_blown_up.any():
+                x[:, has_blown_up] = np.nan
+                fault = (
+                    fault or f"a state has grown beyond what can be counted by t = {end:g}; check the rates"
+                )
+            piece[:] = x[: self.compiled.size]
+            x[size : self.compiled.size] = 0
+        return fault
 
     def paths(
         self, times: Array, inputs: Array, rng: np.random.Generator, history: History | None = None
@@ -102,14 +142,9 @@ class JumpSimulator:
         compiled = self.compiled
         inputs = np.require(inputs, float, ["C", "W"])
         recording = Recording(compiled, times, inputs.shape[1], history)
-        x = self.start(inputs, history)
-        faults = []
-        intervals = itertools.pairwise([recording.origin, *recording.ahead.tolist()])
-        for piece, (start, end) in zip(recording.pieces, intervals):
-            faults.append(self.advance(x, inputs, start, end, rng))
-            piece[:] = x[: compiled.size]
-            x[self.process.size : compiled.size] = 0
-        return compiled.with_outputs(recording.values(), times, inputs), next(filter(None, faults), "")
+        x = np.ascontiguousarray(self.start(inputs, history))
+        fault = interruptibly(lambda: self._fill(recording, x, inputs, rng))
+        return compiled.with_outputs(recording.values(), times, inputs), fault
 
 
 @functools.lru_cache(maxsize=64)

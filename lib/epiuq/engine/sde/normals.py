@@ -4,18 +4,15 @@ Bits come from xoshiro256++ (Blackman and Vigna, 2021), and normals from the met
 The C library's logarithm and sine take one number at a time, so polynomials stand in, right to 1e-11.
 """
 
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
-from numpy.polynomial import Chebyshev, Polynomial
 
 from epiuq.checks import Array
+from epiuq.engine.codegen.elementary import MANTISSA, bit_pattern, horner, interpolant, logarithm
 from epiuq.engine.codegen.program import Bits, Value
 
 STREAM_ROWS = 4
-_MAX_RATIO_SQUARED = (3 - math.sqrt(8)) ** 2  # the square of (m − 1)/(m + 1) at m = √2
-_MANTISSA = 52  # bits
 _RADIUS_BITS = 40  # of the 64, which reaches 7.5 standard deviations; the rest give the angle
 
 
@@ -23,10 +20,6 @@ def seed_streams(rng: np.random.Generator, paths: int) -> Array:
     """Draw each path's initial generator state, held in floats like all else that a program reads."""
     # Path by path, so that a path's stream does not depend on how many are seeded with it.
     return rng.integers(0, 2**64, (paths, STREAM_ROWS), dtype=np.uint64).view(float).T
-
-
-def _pattern(number: float) -> int:
-    return int(np.float64(number).view(np.int64))
 
 
 def _rotated(word: Bits, shift: int) -> Bits:
@@ -45,42 +38,28 @@ def next_bits(stream: Sequence[Value]) -> tuple[Bits, list[Value]]:
 
 def uniform(bits: Bits, count: int) -> Value:
     """Turn the top `count` bits into the middle of one of 2^count equal parts of (0, 1)."""
-    mantissa = bits >> (64 - count) << (_MANTISSA - count)
-    return (mantissa | _pattern(1.0)).as_float() - (1 - 2.0 ** -(count + 1))
-
-
-def _polynomial(x: Value, function: Callable[[Array], Array], end: float, degree: int) -> Value:
-    """Evaluate the polynomial that interpolates `function` at Chebyshev's points between 0 and `end`."""
-    interpolant = Chebyshev.interpolate(function, degree, domain=(0, end))
-    *lower, highest = interpolant.convert(kind=Polynomial).coef.tolist()
-    value = x.program.value(highest)
-    for coefficient in reversed(lower):
-        value = value * x + coefficient
-    return value
-
-
-def logarithm(x: Value) -> Value:
-    """Compute log x as e log 2 + 2 artanh((m − 1)/(m + 1)), where x = m 2^e and m is near one."""
-    shifted = x.as_bits().wrapping_add(_pattern(1.0) - _pattern(math.sqrt(0.5)))
-    exponent = (shifted >> _MANTISSA | _pattern(2.0**_MANTISSA)).as_float() - (2.0**_MANTISSA + 1023)
-    mantissa = (shifted << 12 >> 12).wrapping_add(_pattern(math.sqrt(0.5))).as_float()
-    ratio = (mantissa - 1) / (mantissa + 1)
-    series = _polynomial(
-        ratio * ratio, lambda z: np.arctanh(z**0.5) * 2 / z**0.5, _MAX_RATIO_SQUARED, degree=4
-    )
-    return exponent * math.log(2) + ratio * series
+    mantissa = bits >> (64 - count) << (MANTISSA - count)
+    return (mantissa | bit_pattern(1.0)).as_float() - (1 - 2.0 ** -(count + 1))
 
 
 def on_circle(fraction: Value) -> tuple[Value, Value]:
     """Compute the cosine and sine of 2π (fraction − ½), by doubling a quarter of that angle twice."""
     centred = fraction - 0.5
     square = centred * centred
-    cosine = _polynomial(square, lambda z: np.cos(np.pi / 2 * z**0.5), end=0.25, degree=5)
-    sine = centred * _polynomial(square, lambda z: np.sin(np.pi / 2 * z**0.5) / z**0.5, end=0.25, degree=5)
+    cosine = horner(square, interpolant(lambda z: np.cos(np.pi / 2 * z**0.5), end=0.25, degree=5))
+    sine = centred * horner(
+        square, interpolant(lambda z: np.sin(np.pi / 2 * z**0.5) / z**0.5, end=0.25, degree=5)
+    )
     for _ in range(2):
         twice = sine + sine
         cosine, sine = 1 - twice * sine, twice * cosine
     return cosine, sine
+
+
+def next_uniform(stream: Sequence[Value]) -> tuple[Value, list[Value]]:
+    """Draw a number between 0 and 1, and return the stream after it."""
+    bits, stream = next_bits(stream)
+    return uniform(bits, MANTISSA), stream
 
 
 def normal_pair(stream: Sequence[Value], variance: Value) -> tuple[tuple[Value, Value], list[Value]]:

@@ -68,7 +68,7 @@ class Stepper:
         self.system = system
         self.scheme = scheme
         self.compiled = compile_system(system)
-        self._one, self._two = sde_steps(system, scheme)
+        self.one_step, self.two_steps = sde_steps(system, scheme)
         self.bounded = bounded_states(system)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -115,7 +115,7 @@ class Stepper:
             for piece, (start, end) in zip(recording.pieces, intervals):
                 within = switches[switches.searchsorted(start, "right") : switches.searchsorted(end)]
                 for run in step_runs(start, end, within, dt, split):
-                    chunk.take(run, self._two if run.in_pairs else self._one)
+                    chunk.take(run, self.two_steps if run.in_pairs else self.one_step)
                 piece[:, own] = chunk.states
                 chunk.states[solver.counts] = 0
         return recording.values()
@@ -128,7 +128,7 @@ class Stepper:
             own = slice(first, first + _CHUNK)
             chunk = _Chunk(starts[:, own], inputs[:, own], np.random.default_rng(0))
             for row, (done, wanted) in enumerate(itertools.pairwise([0, *steps])):
-                chunk.repeat(self._one, int(wanted - done), done * dt, dt, dt, STEP_MARGIN * dt)
+                chunk.repeat(self.one_step, int(wanted - done), done * dt, dt, dt, STEP_MARGIN * dt)
                 iterates[row, :, own] = chunk.states
         return iterates
 
