@@ -22,6 +22,7 @@ _READING = (
     "where",
     "exclude",
     "classes",
+    "weight_class",
     "value",
     "time",
     "sample_size",
@@ -102,16 +103,27 @@ def _reproduce(arguments: argparse.Namespace) -> int:
     return 0 if reproduce(arguments.notebooks, arguments.out, parameters, arguments.jobs) else 1
 
 
+def _percent_and_year(percent: str, year: str) -> tuple[float, int]:
+    try:
+        return float(percent.removesuffix("%")), int(year)
+    except ValueError:
+        raise ValueError(
+            f"--target takes a percentage and a year, such as 25 2030; got {percent} {year}"
+        ) from None
+
+
 def _forecast(arguments: argparse.Namespace) -> int:
     import matplotlib
 
     matplotlib.use("agg")
     from epiuq.staging import check_folder
+    from epiuq.survey.report.findings import Target
     from epiuq.survey.report.page import report_files, write_report
     from epiuq.survey.report.study import Study
 
     options = _reading(arguments)
     scenarios = [(rate, _value(percent)) for rate, percent in arguments.scenario or ()]
+    targets = [Target(*_percent_and_year(*words)) for words in arguments.target or ()]
     check_folder(arguments.out)
     study = Study(arguments.files, options.pop("region", None), options, pool=not arguments.no_pool)
     files = report_files(
@@ -122,6 +134,8 @@ def _forecast(arguments: argparse.Namespace) -> int:
         title=arguments.title,
         scenarios=[] if arguments.no_scenarios else scenarios or None,
         start=arguments.start,
+        targets=targets,
+        population=arguments.population,
         announce=lambda step: print(f"working on: {step}", file=sys.stderr, flush=True),
     )
     write_report(arguments.out, files)
@@ -184,7 +198,8 @@ def _add_reading_flags(command: argparse.ArgumentParser) -> None:
         metavar=("CLASS", "LABEL"),
         help="the label of one class, such as obese",
     )
-    add("--time", metavar="COLUMN", help="the column that holds the years")
+    add("--weight-class", metavar="CLASS", help="the class of every value in the file, such as obese")
+    add("--time", metavar="COLUMN", help="the column that holds the years, or the word headers or sheets")
     add("--sample-size", metavar="COLUMN", help="the column that holds the numbers of people surveyed")
     add("--value", metavar="COLUMN", help="the column that holds the values")
     add("--unit", choices=["percent", "fraction", "count"])
@@ -220,6 +235,14 @@ def _parser() -> argparse.ArgumentParser:
     add("--out", type=Path, required=True, metavar="DIR", help="folder for the report")
     add("--until", type=int, default=2040, metavar="YEAR", help="last year to forecast (default: 2040)")
     add("--title", help="the report's title (default: the population and the source)")
+    add(
+        "--target",
+        nargs=2,
+        action="append",
+        metavar=("PERCENT", "YEAR"),
+        help="give the chance of being at or under it",
+    )
+    add("--population", type=float, metavar="N", help="turn percentages into people, out of so many")
     add("--scenario", nargs=2, action="append", metavar=("RATE", "PERCENT"), help="such as: beta -20")
     add("--no-scenarios", action="store_true", help="leave the scenarios out, which is quicker")
     add("--start", type=int, metavar="YEAR", help="when scenarios begin (default: at the last survey)")
@@ -240,7 +263,7 @@ def _parser() -> argparse.ArgumentParser:
 
 def _as_flags(message: object) -> str:
     """Spell the library's argument names, such as `includes_obesity`, as flags."""
-    flags = "|".join([*_READING, "holdout", "until", "by"])
+    flags = "|".join([*_READING, "holdout", "until", "by", "population"])
     text = re.sub(f"`({flags})`", lambda name: "--" + name[1].replace("_", "-"), str(message))
     return text.replace("--classes", "--label")
 

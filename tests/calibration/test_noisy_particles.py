@@ -61,6 +61,16 @@ def test_the_kalman_filter_warns_only_where_it_is_far_off():
         assert np.isfinite(eq.log_likelihood(GROWING.with_values({"s": 0.05}), gentle, Normal(sigma)))
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*(bound|could not be solved)")
+def test_a_fit_and_a_posterior_check_the_kalman_filter_too():
+    errors = Normal("0.3*x + 0.01")
+    with pytest.warns(eq.TrustWarning, match="poor one"):
+        eq.fit(GROWING, SIZES, {"s": (0.3, 1.5)}, errors=errors)
+    with pytest.warns(eq.TrustWarning, match="poor one"):
+        eq.posterior(GROWING, SIZES, {"s": stats.uniform(0.3, 1.2)}, errors, 500, seed=1)
+
+
 def test_the_estimate_does_not_depend_on_the_number_of_threads(monkeypatch):
     found = set()
     for threads in "13":
@@ -85,9 +95,14 @@ def test_the_posterior_and_its_forecasts_are_the_kalman_filters():
     found = eq.posterior(*arguments, 1000, 1, initial_sd={"x": 0.4}, particles=128, dt=0.02)
     assert found.particles == 128
     assert (np.abs(found.estimates - exact.estimates) < 0.15 * exact.standard_errors).all()
-    for changed in (None, exact.model.with_change("k", 3, start=1.2)):
+    for factor in (1, 3):
         first, second = (
-            post.predict([0, 1.7, 4.2, 5], observation_error=False, seed=1, model=changed)
+            post.predict(
+                [0, 1.7, 4.2, 5],
+                observation_error=False,
+                seed=1,
+                model=post.model.with_change("k", factor, start=1.2),
+            )
             for post in (exact, found)
         )
         for name in ("x", "area"):

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 from benchmarks.panels import panel
 from epiuq.cli import main
-from epiuq.survey.report import cautions, wording
+from epiuq.survey.report import cautions, heading, wording
 from epiuq.survey.report.study import Study
 from playwright.sync_api import sync_playwright
 from test_prevalence import SPAIN, STEADY
@@ -38,7 +38,11 @@ def test_the_report_stands_alone_and_keeps_text_as_text(tmp_path, capsys):
     page, table = Page((out / "report.html").read_text(encoding="utf-8")), pd.read_csv(out / "forecast.csv")
     assert region in page.text and not {"script", "i", "link"} & page.tags and "import" not in page.text
     assert all(link.startswith(("data:", "#")) for link in page.links) and "img" in page.tags
-    assert f"{table['mean'].iloc[-1]:.1%} obese" in page.text and "(gamma) -50%" in page.text
+    assert (
+        f"{table['mean'].iloc[-1]:.1%} obese" in page.text
+        and "to obese -50%" in page.text
+        and "gamma" not in page.text
+    )
     assert (
         page.text.index("is expected to find") < page.text.index("does not say") < page.text.rindex("35.5%")
     )
@@ -76,7 +80,7 @@ def test_a_region_is_pooled_unless_that_is_refused(regions):
     forecasts = alone.forecast(2015, seed=1)
     assert (
         list(forecasts) == ["Coast"]
-        and wording.title(alone) == "Overweight and obesity in Coast, Women: a forecast from all.csv"
+        and heading.title(alone) == "Overweight and obesity in Coast, Women: a forecast from all.csv"
     )
     assert alone.table(forecasts, ["Coast"]).iloc[0][["sex", "series_pooled"]].tolist() == ["Women", 1]
 
@@ -147,7 +151,7 @@ def test_a_report_on_all_regions_has_a_table_that_sorts(regions, tmp_path):
     with sync_playwright() as playwright:
         page = playwright.chromium.launch(executable_path=shutil.which("chromium")).new_page()
         page.goto((tmp_path / "report.html").as_uri())
-        assert page.locator("img").count() == 2
+        assert page.locator("img:visible").count() == 2
         assert sorted(page.locator(".sortable td:first-child").all_inner_texts()) == sorted(NAMES)
         for is_descending in (False, True):
             page.get_by_role("button", name="in 2015").click()

@@ -19,7 +19,7 @@ import pandas as pd
 from epiuq.calibration.likelihoods.choice import filter_options, likelihood_for
 from epiuq.calibration.likelihoods.families.base import ErrorModel
 from epiuq.calibration.likelihoods.interface import Differentiable, Predictive
-from epiuq.calibration.likelihoods.kalman_check import check_kalman_filter
+from epiuq.calibration.likelihoods.kalman_check import check_kalman_filter, most_telling
 from epiuq.calibration.likelihoods.observed_model import ObservedModel, checked_priors
 from epiuq.calibration.optimisers.lbfgs import highest_near
 from epiuq.calibration.results.posterior import Posterior
@@ -32,8 +32,7 @@ from epiuq.distributions import Distribution
 from epiuq.model.core import Model
 from epiuq.progress import progress
 from epiuq.propagation.simulators import Stepping
-
-_CHECKED_DRAWS = 3
+from epiuq.results.labels import tails
 
 
 def sample_posterior(
@@ -77,11 +76,14 @@ def sample_posterior(
 def _check_kalman_filter(
     result: Posterior, observed: ObservedModel, initial_sd: Mapping[str, float] | None
 ) -> None:
-    """Compare at the best draw, and at some others. An error that varies among them has reshaped the posterior."""
+    """Compare at the best draw, and at the draws that mark some unknowns' 95% limits."""
     columns = [draws.values.ravel() for draws in result.draws.values()]
     points = pd.DataFrame(dict(zip(result.priors, columns)))
     values = result.log_likelihood.values.ravel()
-    chosen = [values.argmax(), *np.linspace(0, len(values) - 1, _CHECKED_DRAWS, dtype=int)]
+    limits = (np.array(tails(0.95)) * len(values)).astype(int)
+    chosen = [values.argmax()]
+    for unknown in most_telling(observed, list(result.priors)):
+        chosen += list(columns[unknown].argsort()[limits])
     check_kalman_filter(observed, points.iloc[chosen], values[chosen], initial_sd)
 
 

@@ -24,7 +24,7 @@ from epiuq.calibration.likelihoods.choice import likelihood_for
 from epiuq.calibration.likelihoods.curve import Curve, SumOfSquares
 from epiuq.calibration.likelihoods.families.base import Errors
 from epiuq.calibration.likelihoods.interface import Differentiable, Likelihood, require
-from epiuq.calibration.likelihoods.kalman_check import check_kalman_filter
+from epiuq.calibration.likelihoods.kalman_check import check_kalman_filter, most_telling
 from epiuq.calibration.likelihoods.observed_model import ObservedModel, with_error_scales
 from epiuq.calibration.likelihoods.variance_function import reweighted
 from epiuq.calibration.optimisers.bounds import Bounds, Box
@@ -39,6 +39,7 @@ from epiuq.checks import Array, InputError, keeps_warnings
 from epiuq.model.core import Model, check_model, is_counted
 
 _REWEIGHTINGS = 5
+_PLAUSIBLE = 5.0  # a fall in the log likelihood; a normal one falls by 2 at a 95% limit
 
 
 def _unknowns(model: Model, estimate: Bounds) -> Box:
@@ -125,7 +126,8 @@ def maximum_likelihood(model: Model, data: Any, estimate: Bounds, starts: int, e
     freedom = observed.count - len(box.names)
     observed.check_residuals(residuals)
     observed.check_dispersion(residuals, freedom)
-    check_kalman_filter(observed, pd.DataFrame([best.x], columns=list(box.names)), np.array([best.value]))
+    if model.noise:
+        _check_kalman_filter(observed, likelihood, box, best.x, covariance)
     found = Estimation(
         box=box,
         x=best.x,
@@ -142,6 +144,20 @@ def maximum_likelihood(model: Model, data: Any, estimate: Bounds, starts: int, e
         added=observed.added,
     )
     return MaximumLikelihoodFit(observed, estimate, starts, found, likelihood)
+
+
+def _check_kalman_filter(
+    observed: ObservedModel, likelihood: Likelihood, box: Box, best: Array, covariance: Array
+) -> None:
+    """Compare at the estimate, and at some unknowns' 95% limits if the likelihood there is still high."""
+    telling = most_telling(observed, box.names)
+    with np.errstate(all="ignore"):
+        reaches = 2 * covariance[telling] / np.sqrt(np.diag(covariance)[telling, None])
+    reaches = reaches[np.isfinite(reaches).all(axis=1)]
+    points = np.vstack([best, best + reaches, best - reaches]).clip(box.lower, box.upper)
+    values = likelihood(points)
+    is_high = values > values[0] - _PLAUSIBLE
+    check_kalman_filter(observed, pd.DataFrame(points[is_high], columns=list(box.names)), values[is_high])
 
 
 def _deviance(likelihood: Likelihood, highest: float, points: Array) -> Array:

@@ -32,6 +32,7 @@ _YEAR = re.compile(
       | (?<=\d\.) (?:19|20)\d\d $                                        # or the end of 1.2.2020""",
     re.X,
 )
+_YEAR_AND_UNIT = re.compile(r"\D*\d{4}([-–/]\d+)?(?!%)\D*")  # as in "2012 (%)"
 _SPREADSHEET_ERROR = re.compile(r"#(N/[AD]|(DIV/0|REF|VALUE|NUM|NULL|SPILL|CALC|¡\w+/?\d?)!|(NAME|¿\w+)\?)")
 _LONGEST_PERIOD = 45  # characters; a longer text with a year in it is prose
 NO_STORED_VALUE = "a formula without a stored value"
@@ -108,9 +109,18 @@ def year_of(cell: Cell) -> int | None:
     text = re.sub(r"^([12])[.,\s](\d{3})$", r"\1\2", cell.lstrip("'"))  # 2,011
     text = re.sub(r"^(\d{4})[01]\d[0-3]\d$", r"\1", text)  # 20110301
     match = _YEAR.search(text) if len(text) <= _LONGEST_PERIOD else None
-    if not match or re.match(r"\D+:\s", text) or "%" in text:  # "Source: INE 2023" is a note
+    is_a_note = re.match(r"\D+:\s", text)  # as "Source: INE 2023" is
+    has_a_percentage = "%" in text and not _YEAR_AND_UNIT.fullmatch(text)
+    if not match or is_a_note or has_a_percentage:
         return None
     return int(match[0])
+
+
+def unit_beside_year(label: str) -> str:
+    """Return the % of "2012 (%)" or the n of "n 2012", or nothing if the year stands without such a word."""
+    rest = re.sub(r"\d{4}([-–/]\d+)?", "", label).strip(" _,()[]")
+    kinds = ("percent", "count", "sample_size", "lower", "upper", "error", "interval")
+    return rest if any(pattern(f"statistics.{kind}").search(fold(rest)) for kind in kinds) else ""
 
 
 @functools.lru_cache(maxsize=2**12)

@@ -1,11 +1,20 @@
 """A date as its numbers, whatever stands between them and in whatever language its month is named."""
 
 import functools
+import itertools
 import re
+from typing import Literal
 
 from epiuq.tables.vocabulary import fold
 
 _LANGUAGES = ("cs", "da", "de", "en", "es", "fi", "fr", "it", "nb", "nl", "pl", "pt", "sv", "tr")
+_CONTEXTS: tuple[Literal["stand-alone", "format"], ...] = ("stand-alone", "format")
+_WIDTHS: tuple[Literal["wide", "abbreviated"], ...] = ("wide", "abbreviated")
+_IN_FIGURES = r"\d{1,4}[/.-]\d\d?[/.-]\d{2,4}"
+# In Spanish, French and Italian, "mar" beside a date that has its month already is Tuesday.
+_TUESDAY = re.compile(
+    rf"^mar\W+(?={_IN_FIGURES}|\d\d?(?:[ ./]|-(?=\w+-)| de )[a-z]{{3}})|(?P<date>{_IN_FIGURES})\W+mar\W*$"
+)
 _TIME_OF_DAY = r"\d\d?(?:[:h]\d\d[\d:.]*(?: ?[ap]m)?| ?[ap]m)|(?<=-\d\d[t ])\d\d$"
 CLOCK = re.compile(rf"(?:^|(?<=\d)\D{{1,4}})({_TIME_OF_DAY})(?:[a-z ]*[-+][\d:]+)?", re.I)  # and its zone
 _RUN_TOGETHER = re.compile(r"^'?((?:19|20)\d\d)(\d\d)(\d\d)?$")  # as in 20200309
@@ -19,17 +28,18 @@ def _months() -> dict[str, str]:
     from babel.dates import get_month_names
 
     months = {}
-    for language in _LANGUAGES:
-        for width in ("wide", "abbreviated"):
-            for number, name in get_month_names(width, locale=language).items():
-                months[fold(name).rstrip(".")] = f"m{number}"
+    # Some languages have one form for a month in a full date, and another for a month that stands alone.
+    for context, language, width in itertools.product(_CONTEXTS, _LANGUAGES, _WIDTHS):
+        for number, name in get_month_names(width, context, language).items():
+            months[fold(name).rstrip(".")] = f"m{number}"
     return months
 
 
 @functools.lru_cache(maxsize=2**17)
 def numbers_in(cell: str | float) -> str:
     """Reduce "Monday, 9 March 2020, 18:00" to "9 m3 2020", 20200309 to "2020 03 09", and Q1/2020 to "2020 q1"."""
-    date = _RUN_TOGETHER.sub(r"\1 \2 \3", CLOCK.sub("", fold(cell)))
+    date = _TUESDAY.sub(r"\g<date>", CLOCK.sub("", fold(cell)))
+    date = _RUN_TOGETHER.sub(r"\1 \2 \3", date)
     tokens = [_months().get(token, token) if token.isalpha() else token for token in _TOKEN.findall(date)]
     numbers = [token for token in tokens if token[-1].isdigit()]
     if len(numbers) == 2:

@@ -11,8 +11,18 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from epiuq.checks import listed, quoted
-from epiuq.tables.cells import Cell, any_reading, as_text, is_error, is_missing, is_numeric, parts, readings
-from epiuq.tables.questions import Question
+from epiuq.tables.cells import (
+    Cell,
+    Row,
+    any_reading,
+    as_text,
+    is_error,
+    is_missing,
+    is_numeric,
+    parts,
+    readings,
+)
+from epiuq.tables.questions import Loss, Question
 from epiuq.tables.vocabulary import is_called
 
 _MOST_GROUPS = 25
@@ -51,9 +61,16 @@ class Grid:
     levels: dict[str, tuple[str, ...]]
     notes: list[str] = field(default_factory=list)
     prose: list[str] = field(default_factory=list)  # titles, comments and footnotes
+    titles: list[str] = field(default_factory=list)
+    description: list[Row] = field(default_factory=list)  # the lines of text beneath the table
     delimiter: str = ""
     decimal: str | None = None
     _marks: dict[str, str] = field(default_factory=dict)
+
+    @property
+    def all_text(self) -> list[str]:
+        """The lines of text above, within and beneath the table."""
+        return self.prose + [row.text for row in self.description]
 
     def called(self, *kinds: str) -> list[str]:
         return [name for name in self.cells if is_called(name, *kinds)]
@@ -72,9 +89,11 @@ class Grid:
 
     def repeats_few_values(self, column: str) -> bool:
         """Tell whether a column has a small set of repeated labels or whole numbers, as one of groups has."""
-        texts = self.texts(column)
-        has_decimals = any(re.fullmatch(r"\d*[.,]\d+%?", text) for text in texts)
-        return len(texts) <= min(_MOST_GROUPS, len(self.cells) / 2) and not has_decimals
+        is_few = len(self.texts(column)) <= min(_MOST_GROUPS, len(self.cells) / 2)
+        return is_few and not self.has_decimals(column)
+
+    def has_decimals(self, column: str) -> bool:
+        return any(re.fullmatch(r"-?\d*[.,]\d+%?", text) for text in self.texts(column))
 
     def is_blank(self, column: str) -> bool:
         return all(map(is_missing, self.cells[column].unique()))
@@ -92,10 +111,12 @@ class Grid:
         header = [label for name in self.cells for label in (name, *self.levels[name])]
         return list(dict.fromkeys(filter(None, texts + header)))
 
-    def set_aside(self, rows: ArrayLike, reason: str) -> None:
+    def set_aside(self, rows: ArrayLike, reason: str, is_asked: bool = False) -> None:
+        """Leave rows out, with a note. `is_asked` says that an option did so, though they may have values."""
         rows = np.asarray(rows, bool)
         if rows.any():
-            self.notes.append(f"{on_lines(self.cells.index[rows])} set aside: {reason}")
+            note = f"{on_lines(self.cells.index[rows])} set aside: {reason}"
+            self.notes.append(Loss(f"{note} ({rows.sum():,} of {rows.size:,} rows)") if is_asked else note)
             self.cells = self.cells[~rows]
 
     def _decimal_mark(self, column: str) -> str:

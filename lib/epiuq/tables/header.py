@@ -1,20 +1,18 @@
 """Finding the header, which may have several rows, and naming the columns by it."""
 
-import functools
-from pathlib import Path
-from typing import Any, TypeAlias
+import itertools
 
 import pandas as pd
 
-from epiuq.checks import InputError, as_list, listed, quoted
-from epiuq.tables.cells import Cell, Row, as_cell, as_text, is_error, is_missing, is_numeric, is_period
-from epiuq.tables.encodings import decode
-from epiuq.tables.frames import with_index_as_columns
+from epiuq.checks import InputError, quoted
+from epiuq.tables.cells import Cell, Row, as_text, is_error, is_missing, is_numeric, is_period
+from epiuq.tables.footnotes import is_heading, set_aside_description
 from epiuq.tables.grid import Grid, on_lines
 from epiuq.tables.questions import Question
-from epiuq.tables.sheets import SEARCHED_ROWS, FileOptions, Sheet, read_sheet
+from epiuq.tables.sheets import HEADERS, SEARCHED_ROWS, FileOptions, Sheet
+from epiuq.tables.vocabulary import fold, mentions
 
-Source: TypeAlias = str | Path | pd.DataFrame
+_NEAR = 5  # rows; a header has fewer
 
 
 def _figures(row: Row) -> list[Cell]:
@@ -28,8 +26,19 @@ def _could_be_header(row: Row) -> bool:
     return not figures or (len(set(figures)) > 1 and all(map(is_period, figures)))
 
 
-def _main_row(rows: list[Row]) -> int:
-    """Find the row of labels that stands over the largest block of numbers."""
+def _stated_row(rows: list[Row], options: FileOptions) -> int | None:
+    """Find the first row that has every column which the user has named, and numbers soon below it."""
+    names = set(map(fold, options.named_columns))
+    for index, row in enumerate(rows[:SEARCHED_ROWS] if names else ()):
+        has_names = names <= set(map(fold, row.cells)) and sum(cell != "" for cell in row.cells) > 1
+        if has_names and any(map(_figures, rows[index + 1 : index + _NEAR])):
+            return index
+    return None
+
+
+def _main_row(rows: list[Row], options: FileOptions) -> int:
+    """Find the row of labels that stands over the largest block of numbers, unless the user has named another."""
+    stated = _stated_row(rows, options)
     scores = {}
     below = 0
     for index in reversed(range(min(len(rows), SEARCHED_ROWS))):
@@ -38,10 +47,19 @@ def _main_row(rows: list[Row]) -> int:
             scores[index] = below * filled
         below += filled > 1 and bool(_figures(rows[index]))
     if any(scores.values()):
-        return max(scores, key=scores.__getitem__)
+        likeliest = max(scores, key=scores.__getitem__)
+        is_same_header = (
+            stated is None
+            or _stated_row(rows[max(likeliest - _NEAR, 0) : likeliest + _NEAR], options) is not None
+        )
+        return likeliest if is_same_header or stated is None else stated
+    if stated is not None:
+        return stated
     # Columns may be numbered, as in "week,1,2,3". A word above the first time then shows the header.
     for index, (row, after) in enumerate(zip(rows, rows[1:SEARCHED_ROWS])):
-        if any(row.cells[1:]) and str(row.cells[0]).isalpha() and after.cells[0] in _figures(after):
+        has_times_below = after.cells[0] in _figures(after)
+        has_times_across = options.time == HEADERS and len(_figures(row)) > 1
+        if has_times_across or (any(row.cells[1:]) and str(row.cells[0]).isalpha() and has_times_below):
             return index
     raise InputError("no table found: it needs a row of column names, and rows of numbers below it")
 
@@ -49,9 +67,9 @@ def _main_row(rows: list[Row]) -> int:
 class _Header:
     """The main row, and those next to it that say more about the columns of numbers."""
 
-    def __init__(self, rows: list[Row]) -> None:
+    def __init__(self, rows: list[Row], options: FileOptions) -> None:
         self.rows = rows
-        self.first = self.last = _main_row(rows)
+        self.first = self.last = _main_row(rows, options)
         sample = rows[self.last + 1 : self.last + SEARCHED_ROWS]
         self.numeric = {i for row in sample for i, cell in enumerate(row.cells) if i and is_numeric(cell)}
         while self._goes_on_below():
@@ -99,7 +117,7 @@ def _levels(header: list[Row]) -> list[tuple[str, ...]]:
     return list(zip(*table))
 
 
-def _named(name: str, levels: list[tuple[str, ...]], rows: list[Row]) -> Grid:
+def named_grid(name: str, levels: list[tuple[str, ...]], rows: list[Row]) -> Grid:
     by_name: dict[str, tuple[str, ...]] = {}
     for place, own in enumerate(levels, start=1):
         column = " ".join(dict.fromkeys(filter(None, own))) or f"column {place}"
@@ -108,71 +126,48 @@ def _named(name: str, levels: list[tuple[str, ...]], rows: list[Row]) -> Grid:
     return Grid(name, cells, by_name)
 
 
-def _from_file(path: Path, sheet: Sheet, options: FileOptions) -> Grid:
-    found = _Header(options.kept(sheet.rows))
+def _take_first_heading(header: list[Row], body: list[Row]) -> None:
+    """Move a heading such as "Men" into the body, if it shares the header's last row with the columns' units."""
+    *above, last = header
+    label = as_text(last.cells[0])
+    if not above or not body or not is_heading(last.cells) or is_heading(body[0].cells):
+        return
+    is_a_group = any(mentions(label, f"groups.{group}") for group in ("male", "female", "total"))
+    has_a_name = any(row.cells[0] != "" for row in above)
+    has_successor = any(is_heading(row.cells) and _figures(after) for row, after in itertools.pairwise(body))
+    if has_successor and (is_a_group or has_a_name):
+        header[-1] = Row(last.line, ["", *last.cells[1:]])
+        body.insert(0, Row(last.line, [label, *[""] * (len(last.cells) - 1)]))
+
+
+def _check_width(header: list[Row], body: list[Row]) -> None:
+    named_width = max(i + 1 for row in header for i, cell in enumerate(row.cells) if cell != "")
+    beyond = [row for row in body if any(map(is_numeric, row.cells[named_width:]))]
+    lines = [row.line for row in beyond if any(map(is_numeric, row.cells[:named_width]))]
+    if lines:
+        cause = f"line {lines[0]} has more values than the header has names; is a decimal comma unquoted?"
+        raise Question(cause, skip=lines)
+
+
+def grid_of_sheet(name: str, sheet: Sheet, options: FileOptions) -> Grid:
+    """Put a sheet's rows under their column names, and set aside the text above and beneath them."""
+    found = _Header(options.kept(sheet.rows), options)
     titles = found.rows[: found.first]
     header = found.own_rows
     below = found.rows[found.last + 1 :]
     header_cells = [row.cells for row in header]
     repeats = [row for row in below if row.cells in header_cells]
     body = [row for row in below if row.cells not in header_cells]
-    named_width = max(i + 1 for row in header for i, cell in enumerate(row.cells) if cell != "")
-    beyond = [row for row in body if any(map(is_numeric, row.cells[named_width:]))]
-    if lines := [row.line for row in beyond if any(map(is_numeric, row.cells[:named_width]))]:
-        cause = f"line {lines[0]} has more values than the header has names; is a decimal comma unquoted?"
-        raise Question(cause, skip=lines)
-    grid = _named(path.name, _levels(header), body)
+    _take_first_heading(header, body)
+    _check_width(header, body)
+    grid = named_grid(name, _levels(header), body)
     grid.delimiter = sheet.delimiter
-    grid.notes.append(f"{path.name}: {sheet.form}; column names on {on_lines(row.line for row in header)}")
+    grid.notes.append(f"{name}: {sheet.form}; column names on {on_lines(row.line for row in header)}")
     for rows, reason in ((titles, "titles"), (sheet.comments, "comments"), (repeats, "the header again")):
         if rows:
             where = on_lines(row.line for row in rows)
             grid.notes.append(f"{where} set aside: {reason}, such as {quoted(rows[0].text, 60)}")
+    grid.titles = [row.text for row in titles]
     grid.prose = [row.text for row in titles + sheet.comments]
-    if (sidecar := path.with_suffix(".notes.txt")).is_file():
-        grid.prose += decode(sidecar.read_bytes())[0].splitlines()
-        grid.notes.append(f"footnotes read from {sidecar.name}")
+    set_aside_description(grid)
     return grid
-
-
-def _from_frame(frame: pd.DataFrame, options: FileOptions) -> Grid:
-    """Make a grid of a DataFrame. Its rows are numbered as in its CSV export, where the header is line 1."""
-    frame = with_index_as_columns(frame, is_time_given=options.time is not None)
-    labels = [label if isinstance(label, tuple) else (label,) for label in frame.columns]
-    levels = [tuple(as_text(as_cell(part)) for part in label) for label in labels]
-    rows = [Row(line, list(map(as_cell, own))) for line, own in enumerate(frame.to_numpy(object), start=2)]
-    if not rows:
-        raise InputError("it has no rows")
-    grid = _named("DataFrame", levels, options.kept(rows))
-    grid.notes.append("a DataFrame; its first row counts as line 2")
-    return grid
-
-
-class TableFile:
-    """A file or a DataFrame. The file is parsed once, however many options are tried on it."""
-
-    def __init__(self, source: Any) -> None:
-        if not isinstance(source, str | Path | pd.DataFrame):
-            raise InputError(f"expected a path or a DataFrame, got {quoted(source)}")
-        self.source = source if isinstance(source, pd.DataFrame) else Path(source)
-        self.name = self.source.name if isinstance(self.source, Path) else "DataFrame"
-        self._read_sheet = functools.cache(read_sheet)
-
-    def grid(self, options: FileOptions) -> Grid:
-        """Return the cells under their column names, without the lines and marks that the options leave out."""
-        if isinstance(self.source, pd.DataFrame):
-            grid = _from_frame(self.source, options)
-        else:
-            sheet = self._read_sheet(self.source, options.member, options.sheet, options.encoding)
-            grid = _from_file(self.source, sheet, options)
-        grid.decimal = options.decimal
-        if options.skip:
-            grid.notes.append(f"lines skipped as asked: {listed(as_list(options.skip))}")
-        if marks := set(map(as_text, as_list(options.missing))):
-            grid.cells = grid.cells.map(lambda cell: "NA" if as_text(cell) in marks else cell).astype(object)
-            grid.notes.append(f"read as missing, as asked: {listed(map(quoted, sorted(marks)))}")
-        empty = [name for name, column in grid.cells.items() if (column.to_numpy() == "").all()]
-        if named := [name for name in empty if not grid.is_unnamed(name)]:
-            grid.notes.append(f"empty columns: {', '.join(named)}")
-        grid.cells = grid.cells.drop(columns=empty)
-        return grid

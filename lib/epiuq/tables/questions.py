@@ -1,24 +1,36 @@
 """Errors that an argument would settle, and the call that settles them."""
 
 import difflib
+import textwrap
 from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 from epiuq.checks import InputError, R, as_list, collect_warnings, listed, quoted, suggestion
 from epiuq.tables.vocabulary import fold, matching
 
 _ADVICE = "This gives one possible answer. Check it, and change it if you meant another:"
+_DEAD_END = "No option that was tried helps. A text file in this layout is always read:"
 _MOST_QUESTIONS = 16  # in one message; each costs another pass over the table
 
 
+class Loss(str):
+    """A note on values that an option has left out. Advice repeats such notes, so that it hides no loss."""
+
+
 class Question(InputError):
-    """The file does not settle something. `answer` has the arguments of one way to settle it."""
+    """The file does not settle something. `answer` has the arguments of one way to settle it.
+
+    `fallback` has those of another way, for when the first leads nowhere.
+    """
 
     def __init__(self, cause: str, **answer: Any) -> None:
         super().__init__(cause)
         self.answer = answer
+        self.fallback: dict[str, Any] | None = None
         self.subject: str | None = None  # the argument or column, if there is a list of choices
         self.choices: dict[str, dict[str, Any]] = {}  # the answer that gives each
 
@@ -58,7 +70,9 @@ def about_file(name: str) -> Iterator[None]:
     try:
         yield
     except Question as error:
-        raise Question(f"{name}: {error}", **error.answer) from None
+        named = Question(f"{name}: {error}", **error.answer)
+        named.fallback = error.fallback
+        raise named from None
     except (InputError, OSError) as error:
         raise InputError(f"{name}: {getattr(error, 'strerror', None) or error}") from None
 
@@ -81,36 +95,81 @@ def _as_code(source: Any) -> str:
     return repr(str(source)) if isinstance(source, str | Path) else "table"
 
 
-def _follow(read: Callable[..., Any], options: dict[str, Any], causes: list[str]) -> dict[str, Any] | None:
-    """Answer each question in turn, and add it to `causes`. Return the options then, or None at a dead end."""
+def _tables_in(result: Any) -> list[pd.DataFrame]:
+    """Return the tables of a reader's result, which may hold them in dictionaries and tuples."""
+    if isinstance(result, pd.DataFrame):
+        return [result]
+    parts = result.values() if isinstance(result, dict) else result or ()
+    return [table for part in parts for table in _tables_in(part)]
+
+
+def _follow(
+    read: Callable[..., Any], options: dict[str, Any], causes: list[str]
+) -> tuple[dict[str, Any], Any] | None:
+    """Answer each question in turn, and add it to `causes`. Return options that work and their result, if any do."""
     for _ in range(_MOST_QUESTIONS):
         try:
             with collect_warnings():
-                read(**options)
-            break
+                return options, read(**options)
         except Question as error:
             causes.append(str(error))
-            options = answered(options, error.answer)
-        except InputError:
+            previous, options = options, answered(options, error.answer)
+            if options == previous:
+                return None
+        except InputError as error:
+            causes.append(str(error))
             return None
-    return options
+    return None
 
 
-def with_advice(read: Callable[..., R], function: str, source: Any, options: Mapping[str, Any]) -> R:
+def _what_it_costs(result: Any) -> list[str]:
+    """Say what an advised call leaves out, and how much is left."""
+    table = _tables_in(result)[0]
+    losses = [note for note in table.attrs["notes"] if isinstance(note, Loss)]
+    if not losses:
+        return []
+    kept = "1 time" if len(table) == 1 else f"{len(table):,} times"
+    return [f"The answer below keeps {kept}, and leaves values out: {'. '.join(losses)}."]
+
+
+def _can_be_rewritten(source: Any) -> bool:
+    if isinstance(source, list | tuple):
+        return bool(source) and all(map(_can_be_rewritten, source))
+    return isinstance(source, pd.DataFrame) or Path(source).is_file()
+
+
+def with_advice(
+    read: Callable[..., R], function: str, source: Any, options: Mapping[str, Any], plainest: str
+) -> R:
     """Return `read(**options)`, or raise an error whose last line is a call to paste, if any call can help.
 
     The advice is followed here first, so that one message holds every question and the call is known to work.
+    If no call helps, the error ends with the `plainest` layout instead.
     """
     options = {name: value for name, value in options.items() if repr(value) not in ("None", "()")}
     try:
-        return read(**options)
+        result = read(**options)
     except InputError as error:
         first = error
-    answers = [first.answer] if isinstance(first, Question) else []
-    for answer in answers + [{name: None} for name in options]:  # a user's own option may be the obstacle
+    else:
+        for table in _tables_in(result):
+            table.attrs["notes"] = list(map(str, table.attrs["notes"]))
+        return result
+    answers = [first.answer, first.fallback] if isinstance(first, Question) else []
+    answers += [{name: None} for name in options]  # a user's own option may be the obstacle
+    obstacles = [str(first)]
+    for answer in filter(None, answers):
         causes = [str(first)]
-        if (advised := _follow(read, answered(options, answer), causes)) is not None:
+        if found := _follow(read, answered(options, answer), causes):
+            advised, result = found
             arguments = [_as_code(source), *(f"{name}={value!r}" for name, value in advised.items())]
             call = f"    eq.{function}({', '.join(arguments)})"
-            raise Question("\n".join([*dict.fromkeys(causes), _ADVICE, call]), **advised)
-    raise InputError(str(first))
+            raise Question(
+                "\n".join([*dict.fromkeys(causes), *_what_it_costs(result), _ADVICE, call]), **advised
+            )
+        if isinstance(first, Question) and answer is first.answer:
+            obstacles.append(causes[-1])
+    lines = list(dict.fromkeys(obstacles))
+    if _can_be_rewritten(source):
+        lines += [_DEAD_END, textwrap.indent(plainest, "    ")]
+    raise InputError("\n".join(lines))

@@ -9,16 +9,17 @@ from typing import Any
 import pandas as pd
 
 from epiuq.calendars import attach_calendar
-from epiuq.checks import InputError, as_number, listed, quoted, warn
+from epiuq.checks import InputError, as_list, as_number, listed, quoted, warn
 from epiuq.tables.cells import as_cell, as_text, is_error
 from epiuq.tables.footnotes import set_aside_notes
 from epiuq.tables.grid import Grid, each, notes_on, on_lines, where_true
-from epiuq.tables.header import Source, TableFile
 from epiuq.tables.questions import Question, about_file, choose, column_in_where, look_up, with_advice
-from epiuq.tables.time_columns import CALENDAR, TIME, VALUE, time_columns, turn_times_down
+from epiuq.tables.table_file import Source, TableFile
+from epiuq.tables.time_columns import CALENDAR, HEADER, TIME, VALUE, time_columns, turn_times_down
 from epiuq.tables.times import TableOptions, as_date, is_time, read_times
 from epiuq.tables.vocabulary import comparable, is_called
 
+_PLAINEST = "time,cases,deaths\n2020-03-01,12,0\n2020-03-02,17,1"
 _MOST_UNDATED = 0.25  # of the rows; more of them mean that the column is not the time
 
 
@@ -79,19 +80,50 @@ def _set_aside_undated(grid: Grid, clock: str) -> None:
         grid.set_aside(undated, "no time")
 
 
-def _read(grid: Grid, options: TableOptions) -> pd.DataFrame:
-    was_across = options.time is None and turn_times_down(grid)
-    clock = [TIME] if was_across else time_columns(grid, options.time)
-    others = [name for name in grid.cells if name not in clock]
-    numeric = [name for name in others if grid.holds_numbers(name) or all(map(is_error, grid.texts(name)))]
-    set_aside_notes(grid, numeric, has_time=where_true(grid.cells[clock[0]], is_time))
-    _set_aside_undated(grid, clock[0])
-    times = read_times(grid, clock, options)
+def _columns_by_role(
+    grid: Grid, others: list[str], numeric: list[str], times: pd.Index, stated: list[str], was_across: bool
+) -> dict[str, list[str]]:
+    """Sort the columns beside the times. If the user has named the series, every other column can only be a label."""
     by_role = defaultdict(list)
     for name in others:
-        by_role[_role(grid, name, numeric, times, was_across)].append(name)
-    if not (series := by_role.pop("series", [])):
-        raise InputError(f"no column of numbers beside {quoted(clock[0])}")
+        role = _role(grid, name, numeric, times, was_across)
+        if name not in stated:
+            by_role["other columns of numbers" if stated and role == "series" else role].append(name)
+    by_role["series"] += stated
+    return by_role
+
+
+def _stated_series(grid: Grid, value: str | Sequence[str] | None, clock: list[str]) -> list[str]:
+    columns = [name for name in grid.cells if name not in clock]
+    return [] if value is None else [look_up(name, columns, "column", "value") for name in as_list(value)]
+
+
+def _keep_rows(grid: Grid, where: Mapping[str, object]) -> None:
+    for name, value in where.items():
+        column = column_in_where(name, value, grid.cells)
+        label = look_up(as_text(as_cell(value)), sorted(grid.texts(column)), name, "where", key=name)
+        matches = each(grid.cells[column], comparable) == comparable(label)
+        grid.set_aside(~matches, f"{name} is not {quoted(value)}", is_asked=True)
+
+
+def _read(grid: Grid, options: TableOptions) -> pd.DataFrame:
+    # With times across the top, the rest of their headers becomes a column, which `where` may name too.
+    later = {
+        name: value for name, value in options.where.items() if name == HEADER and name not in grid.cells
+    }
+    _keep_rows(grid, {name: value for name, value in options.where.items() if name not in later})
+    was_across = turn_times_down(grid, options.time)
+    _keep_rows(grid, later)
+    clock = [TIME] if was_across else time_columns(grid, options.time)
+    stated = _stated_series(grid, options.value, clock)
+    others = [name for name in grid.cells if name not in clock]
+    numeric = [name for name in others if grid.holds_numbers(name) or all(map(is_error, grid.texts(name)))]
+    set_aside_notes(grid, stated or numeric, has_time=where_true(grid.cells[clock[0]], is_time))
+    _set_aside_undated(grid, clock[0])
+    times = read_times(grid, clock, options)
+    by_role = _columns_by_role(grid, others, numeric, times, stated, was_across)
+    if not (series := by_role.pop("series")):
+        raise _no_series(clock[0], [name for name in numeric if name in grid.cells])
     if twice := [name for name in series if re.search(r".\(column \d+\)$", name)]:
         warn(f"the header has a name twice, so a second column is called {quoted(twice[0])}")
 
@@ -105,6 +137,14 @@ def _read(grid: Grid, options: TableOptions) -> pd.DataFrame:
     grid.notes += notes_on(grid.cells[series].to_numpy().ravel())
     grid.notes += [f"{role} are not series: {listed(names)}" for role, names in by_role.items() if names]
     return table.sort_index()
+
+
+def _no_series(clock: str, numeric: list[str]) -> InputError:
+    cause = f"no column of numbers beside {quoted(clock)}"
+    candidates = [name for name in numeric if not is_called(name, "identifier", *CALENDAR)]
+    if not candidates:
+        return InputError(cause)
+    return Question(f"{cause} looks like a series; name the series with `value`", value=candidates[-1])
 
 
 def _counted_from(table: pd.DataFrame, options: TableOptions, notes: list[str]) -> pd.DataFrame:
@@ -125,11 +165,6 @@ def _read_with(file: TableFile, **given: Any) -> pd.DataFrame:
     with about_file(file.name):
         options = TableOptions(**given)
         grid = file.grid(options)
-        for name, value in options.where.items():
-            column = column_in_where(name, value, grid.cells)
-            label = look_up(as_text(as_cell(value)), sorted(grid.texts(column)), name, "where", key=name)
-            matches = each(grid.cells[column], comparable) == comparable(label)
-            grid.set_aside(~matches, f"{name} is not {quoted(value)}")
         table = _counted_from(_read(grid, options), options, grid.notes)
     table.attrs["notes"] = grid.notes
     return table.rename_axis("time")
@@ -139,6 +174,7 @@ def read_table(
     path: Source,
     *,
     time: str | Sequence[str] | None = None,
+    value: str | Sequence[str] | None = None,
     origin: Any = None,
     sheet: str | None = None,
     decimal: str | None = None,
@@ -158,7 +194,10 @@ def read_table(
     path : str, Path or pandas.DataFrame
         CSV, TSV, xlsx, xls or ods, perhaps inside .gz or .zip, with times down a column or across the top.
     time : str or sequence of str, optional
-        The column of times, or those of the year and the week. By default they are found by name or content.
+        The column of times, or those of the year and the week. "headers" says that the times are the columns'
+        names, and "sheets" that they are the sheets' names. By default they are found by name or content.
+    value : str or sequence of str, optional
+        The columns that are series, whatever they look like. By default, all columns of measured numbers.
     origin : float or date, optional
         The time of t = 0. By default, dates count from the first, and numbers stay as they are.
     sheet, member : str, optional
@@ -171,8 +210,9 @@ def read_table(
         The value to keep in a column, such as a region's name.
     date_format : str, optional
         The dates' form for `strptime`, such as "%y-%m-%d".
-    weeks : {"iso", "cdc"}, optional
-        The system of numbered weeks. By default it is the one that leaves no gap, or else ISO's.
+    weeks : {"iso", "cdc", "january"}, optional
+        The system of numbered weeks; the last counts from 1 January. By default it is the one that leaves no
+        gap, or else ISO's.
     encoding : str, optional
         A text file's encoding, such as "cp1250".
     skip : list of int or str, optional
@@ -186,10 +226,21 @@ def read_table(
         Indexed by time, with NaN where nothing was observed. Dates, weeks and months become days, and
         `.attrs["origin"]` is the date of t = 0. `.attrs["notes"]` accounts for every row and column.
 
+    Raises
+    ------
+    InputError
+        If the file cannot be read with these options. The message ends with a call that works and says what that
+        call leaves out, or else with a layout that is always read.
+
+    Warns
+    -----
+    TrustWarning
+        If rows without a time are left out, or the times had to be guessed.
+
     Examples
     --------
     >>> eq.read_table(eq.bundled("data", "surveys", "spain_adults.csv"), origin=1987).loc[30, "O"].item()
     0.66659
     """
     options = {name: value for name, value in locals().items() if name != "path"}
-    return with_advice(functools.partial(_read_with, TableFile(path)), "read_table", path, options)
+    return with_advice(functools.partial(_read_with, TableFile(path)), "read_table", path, options, _PLAINEST)

@@ -1,11 +1,9 @@
 """Whole columns as times or dates, from the numbers and the month's name in each cell."""
 
-import itertools
 import re
 from dataclasses import dataclass
 from typing import Any
 
-import epiweeks
 import numpy as np
 import pandas as pd
 
@@ -16,8 +14,11 @@ from epiuq.tables.grid import Grid, each, where_true
 from epiuq.tables.questions import Question
 from epiuq.tables.sheets import FileOptions
 from epiuq.tables.vocabulary import is_called, words
+from epiuq.tables.weeks import WEEK_SYSTEMS, dates_of_weeks
 
-_WEEK_SYSTEMS = {"iso": "ISO weeks, which start on Monday", "cdc": "CDC (MMWR) weeks, which start on Sunday"}
+_WEEK = "week|semana|wk|kw"
+_YEAR_LAST = r"([0-3]\d)([0-3]\d)((?:19|20)\d\d)"  # as in 09032020
+_UNIX_TIMES = {"s": r"1\d{9}(\.\d+)?", "ms": r"1\d{12}"}  # from 2001 to 2033
 _SPANS = {1, 2, 3, 4, 5, 6}  # the years that a period such as 2011-12 may last
 # The next four are forms of what `numbers_in` returns. A part is a week, a month or a quarter.
 _YEAR_AND_PART = re.compile(r"(?P<year>(?:18|19|20)\d\d) (?P<mark>[mwq]?)(?P<part>\d\d?)")
@@ -28,7 +29,7 @@ _BY_DAYFIRST = {True: ("%d %m %Y", "%d %m %y"), False: ("%m %d %Y", "%m %d %y")}
 
 @dataclass(frozen=True, kw_only=True)
 class TableOptions(FileOptions):
-    """The further options of `read_table`, which settle what the dates alone cannot."""
+    """The further options of `read_table`, which settle what the file alone cannot."""
 
     origin: Any = None
     dayfirst: bool | None = None
@@ -60,46 +61,16 @@ def as_date(text: Any, dayfirst: bool | None = None) -> pd.Timestamp:
     return pd.to_datetime(str(text), dayfirst=is_day_first, format="mixed", errors="coerce").tz_localize(None)
 
 
-def _week_starts(weeks: list[tuple[int, int]], system: str) -> pd.DatetimeIndex:
-    """Date each year and week. A week 53 may open a calendar year, and a week 1 may close one."""
-    runs = [list(run) for _, run in itertools.groupby(weeks)]
-    starts = []
-    for place, run in enumerate(runs):
-        year, week = run[0]
-        neighbours = [neighbour[0] for neighbour in runs[max(place - 1, 0) : place + 2]]
-        beside = {other_week for other_year, other_week in neighbours if other_year == year} - {week}
-        if week >= 52 and beside == {1}:
-            year -= 1
-        elif week == 1 and beside in ({52}, {53}) and (year, 51) in weeks:
-            year += 1
-        exists = 1 <= week <= epiweeks.Year(year, system).totalweeks()
-        starts += [epiweeks.Week(year, week, system).startdate() if exists else None] * len(run)
-    return pd.to_datetime(starts)
-
-
-def _from_weeks(weeks: list[tuple[int, int]], system: str | None, notes: list[str]) -> pd.DatetimeIndex:
-    """Date numbered weeks. The two systems give a 53rd week to different years, which may tell them apart."""
-    found = {name: _week_starts(weeks, name) for name in ([system] if system else _WEEK_SYSTEMS)}
-
-    def flaws(name: str) -> tuple[int, int]:
-        dates = found[name]
-        gaps = np.diff(dates.sort_values()) > pd.Timedelta(weeks=1)
-        return dates.isna().sum(), gaps.sum()
-
-    best = min(found, key=flaws)
-    notes.append(f"weeks read as {_WEEK_SYSTEMS[best]}, and dated by that day; `weeks` chooses the system")
-    return found[best]
-
-
 def _unit(name: str, first: str, parts: pd.DataFrame, system: str | None) -> str | None:
     """Tell whether parts of years without a mark are w, m or q. Periods such as 2011-12 are none of them."""
-    if re.search("week|semana|wk|kw", f"{name} {first}", re.I):
+    if re.search(_WEEK, f"{name} {first}", re.I):
         return "w"
     if re.search(r"\d\W?mm?\d|^m\d", first, re.I) or any(is_called(word, "month") for word in name.split()):
         return "m"
     spans = set((parts["part"] - parts["year"]) % 100)
     are_periods = parts["year"].is_unique and len(spans) <= 2 and spans <= _SPANS
-    if are_periods or not 1 <= parts["part"].median() <= 53:
+    may_be_weeks = 1 <= parts["part"].median() <= 53
+    if are_periods or not may_be_weeks:
         return None
     last = parts["part"].max()
     if system or last > 12:
@@ -111,6 +82,16 @@ def _unit(name: str, first: str, parts: pd.DataFrame, system: str | None) -> str
     raise Question(f"{quoted(first)} may be a week or a month; set `weeks`, or `date_format`", weeks="iso")
 
 
+def _check_not_short_dates(texts: pd.Series, weeks: str | None) -> None:
+    """Ask whether 200309 is week 9 of 2003 or 9 March 2020, unless something says so."""
+    is_said = weeks or re.search(_WEEK, str(texts.name), re.I)
+    if is_said or not texts.str.fullmatch(r"\d{6}").all():
+        return
+    if pd.to_datetime(texts, format="%y%m%d", errors="coerce").notna().all():
+        cause = f"{quoted(texts.iloc[0])} may be a year and a week, or a date; set `weeks`, or `date_format`"
+        raise Question(cause, date_format="%y%m%d")
+
+
 def _from_year_and_part(texts: pd.Series, numbers: pd.Series, weeks: str | None, notes: list[str]) -> Any:
     parts = numbers.str.extract(f"^{_YEAR_AND_PART.pattern}$")
     known = parts.dropna().astype({"year": int, "part": int})
@@ -119,8 +100,9 @@ def _from_year_and_part(texts: pd.Series, numbers: pd.Series, weeks: str | None,
         return None
     refuse_times(texts, parts["year"].isna())
     if unit == "w":
+        _check_not_short_dates(texts, weeks)
         system = weeks or ("cdc" if re.search(r"mmwr|\bcdc\b", words(str(texts.name))) else None)
-        return _from_weeks(list(zip(known["year"], known["part"])), system, notes)
+        return dates_of_weeks(list(zip(known["year"], known["part"])), system, notes)
     notes.append(f"{'quarters' if unit == 'q' else 'months'} dated by their first day")
     months = 3 * known["part"] - 2 if unit == "q" else known["part"]
     return pd.to_datetime(known[["year"]].assign(month=months, day=1), errors="coerce")
@@ -168,14 +150,29 @@ def _from_full_dates(texts: pd.Series, numbers: pd.Series, dayfirst: bool | None
     return dates + (clock - clock.normalize())
 
 
+def _from_serial_numbers(texts: pd.Series, origin: Any, notes: list[str]) -> Any:
+    """Read the numbers by which spreadsheets and Unix keep dates, or return None if these are none."""
+    is_called_a_date = re.search("date|fecha|week", words(str(texts.name)))
+    if is_called_a_date and texts.str.fullmatch(r"[1-6]\d{4}(\.\d+)?").all():
+        notes.append("numbers read as a spreadsheet's dates that have lost their format")
+        return pd.to_datetime(texts.astype(float), unit="D", origin="1899-12-30")
+    for unit, form in _UNIX_TIMES.items():
+        if texts.str.fullmatch(form).all() and not isinstance(origin, int | float):
+            notes.append("numbers read as Unix times, in UTC; a number as `origin` keeps them as they are")
+            return pd.to_datetime(texts.astype(float), unit=unit)  # type: ignore[call-overload]
+    return None
+
+
 def _dates(texts: pd.Series, options: TableOptions, notes: list[str]) -> Any:
     """Read texts as dates, or return None if they are years or plain numbers."""
     name = words(str(texts.name))
     if options.date_format:
         return pd.to_datetime(texts, format=options.date_format, errors="coerce")
-    if re.search("date|fecha|week", name) and texts.str.fullmatch(r"[1-6]\d{4}(\.\d+)?").all():
-        notes.append("numbers read as a spreadsheet's dates that have lost their format")
-        return pd.to_datetime(texts.astype(float), unit="D", origin="1899-12-30")
+    if (serial := _from_serial_numbers(texts, options.origin, notes)) is not None:
+        return serial
+    padded = texts.str.zfill(8)  # a spreadsheet drops the leading zero
+    if padded.str.fullmatch(_YEAR_LAST).all() and (texts.str.len() > 6).all():
+        texts = padded.str.replace(_YEAR_LAST, r"\1/\2/\3", regex=True)
     numbers = texts.map(numbers_in)
     if numbers.str.fullmatch(_MONTH_AND_NUMBER).mean() > 0.5:
         return _from_month_and_number(texts, numbers, options.origin)
@@ -216,7 +213,7 @@ def refuse_times(cells: pd.Series, is_bad: Any, remedy: str = ", or give `date_f
 
 def read_times(grid: Grid, columns: list[str], options: TableOptions) -> pd.Index:
     """Return dates, or else numbers, from one column or from a year, a week or month, and perhaps a day."""
-    check_choice(options.weeks or "iso", _WEEK_SYSTEMS, "system of `weeks`:")
+    check_choice(options.weeks or "iso", WEEK_SYSTEMS, "system of `weeks`:")
     first = grid.cells[columns[0]]
     texts = each(first, as_text).str.lstrip("'").rename(" ".join(columns))
     if len(columns) > 1:  # the parts are joined, and then read like any other date
@@ -230,7 +227,9 @@ def read_times(grid: Grid, columns: list[str], options: TableOptions) -> pd.Inde
         return _without_hours(pd.DatetimeIndex(dates), grid.notes)
     years = list(map(year_of, first))
     times = pd.Index(years if all(years) else grid.numbers(columns[0]), dtype=float)
-    if times.max() in (52, 53) and set(np.diff(times.unique())) == {1, 1 - times.max()}:
+    steps = set(np.diff(times.unique()))
+    starts_again_once = steps == {1, 1 - times.max()}
+    if times.max() in (52, 53) and starts_again_once:
         grid.notes.append(f"the weeks of the new year are counted on from {times.max():g}")
         return times.where(times >= times[0], times + times.max())
     return times

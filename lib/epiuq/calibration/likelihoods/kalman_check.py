@@ -5,7 +5,7 @@ It is far too low wherever the particles collapse, and then it says nothing agai
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -23,6 +23,7 @@ _MATERIAL = 2.0  # in the log likelihood; it is what bounds a 95% interval
 _STANDARD_ERRORS = 3.0
 _PARTICLES = (250, 2000)  # the second only if the first cannot clear the Kalman filter
 _REPEATS = 6
+_MOST_UNKNOWNS = 3
 _RELIABLE_SD = 1.0  # of a particle filter's estimates; beyond this they are biased downwards
 _MOST_WORK = 2e9  # steps of one state on one particle, which take a few seconds
 
@@ -37,6 +38,16 @@ def is_exact(observed: ObservedModel) -> bool:
         return False
     constant = sp.Tuple(*jacobian(tuple(linear), system.states), *system.noise_terms, *observed.scales)
     return not constant.has(*system.states)
+
+
+def most_telling(observed: ObservedModel, unknowns: Sequence[str]) -> list[int]:
+    """Choose the unknowns at whose 95% limits to compare, beside the estimate. Those in the noise come first.
+
+    An error that grows towards one limit has moved the estimate away from it, and may be small at the estimate.
+    """
+    noise = sp.Tuple(*observed.model.system().noise_terms)
+    order = sorted(range(len(unknowns)), key=lambda index: not noise.has(sp.Symbol(unknowns[index])))
+    return order[:_MOST_UNKNOWNS]
 
 
 def _compare(likelihood: ParticleLikelihood, points: Array, values: Array) -> tuple[Array, Array]:
@@ -57,7 +68,8 @@ def check_kalman_filter(
     """Warn if the Kalman filter's `values` at some points are wrong by enough to change a conclusion."""
     if not observed.model.noise or is_exact(observed):
         return
-    at = points.to_numpy(float)
+    at = points.to_numpy(float)[np.isfinite(values)]
+    values = values[np.isfinite(values)]
     try:
         with collect_warnings():
             draws = {str(name): column.to_numpy() for name, column in points.items()}

@@ -54,7 +54,7 @@ from epiuq.progress import progress
 from epiuq.propagation.simulators import Stepping, process_for, with_counts_of
 
 _ATTEMPTS = 20  # of a filter that loses all its particles, before the paths that it owes count as failed
-_PILOT_SAMPLES = 10_000  # an Itô step is chosen as for so many paths, whatever the number of particles
+_PILOT_SAMPLES = 1000  # an Itô step is chosen as for so many paths, whatever the number of particles
 _MOST_LOST = 0.01  # of the particles, whose paths may fail without a word
 
 

@@ -134,5 +134,6 @@ def sample_pseudo_marginal(target: Target, request: Request, is_diagonal: bool) 
     walk = RandomWalk(target, request, _EFFORT._replace(is_diagonal=is_diagonal), between_rounds=tuner)
     sampled = walk.sample(_starts(target, request))
     _estimated(target).near(_some_of(sampled.run.points))
-    tuner.warn_of_collapse(sampled.likelihood, sampled.run.points[0, -1])
+    if sampled.run.diagnostics.poor.any():  # converged chains are exact, however noisy the estimates
+        tuner.warn_of_collapse(sampled.likelihood, sampled.run.points[0, -1])
     return sampled

@@ -1,46 +1,24 @@
 """From all the records of a file to those of one series."""
 
 import re
-from collections.abc import Collection, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from typing import Any
 
 import pandas as pd
 
-from epiuq.checks import Array, InputError, as_count, as_list, check_choice, listed, quoted
+from epiuq.checks import Array, listed, quoted, warn
 from epiuq.survey.reading.bands import Bmi, recipes
 from epiuq.survey.reading.labels import is_total, names_a_sex, sex_of
 from epiuq.survey.reading.records import GROUP
-from epiuq.survey.reading.units import UNITS
+from epiuq.survey.reading.request import Request
 from epiuq.tables.cells import is_missing, is_numeric
 from epiuq.tables.grid import each, on_lines, where_true
-from epiuq.tables.questions import Question, choose, column_in_where, look_up
-from epiuq.tables.sheets import FileOptions
+from epiuq.tables.questions import Loss, Question, choose, column_in_where, look_up
 from epiuq.tables.vocabulary import fold, is_called, matching, mentions
 
 MEASURE = GROUP + "measure of the label"
+_ASKED = "asked for"
 _SLOT = ["year", "weight", "statistic"]  # one series has one number in each
-
-
-@dataclass(frozen=True, kw_only=True)
-class Request(FileOptions):
-    """The further options of `read_survey` and `read_surveys`."""
-
-    classes: Mapping[str, str] = field(default_factory=dict)
-    value: str | None = None
-    sample_size: str | None = None
-    region: str | None = None
-    sex: str | None = None
-    measure: str | None = None
-    unit: str | None = None
-    includes_obesity: bool | None = None
-    exclude: Collection[int] = ()
-    by: str | None = None
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        check_choice(self.unit or "percent", UNITS, "unit")
-        if self.includes_obesity not in (None, True, False):
-            raise InputError(f"includes_obesity must be true or false, got {quoted(self.includes_obesity)}")
 
 
 def with_measures(records: pd.DataFrame) -> pd.DataFrame:
@@ -60,10 +38,18 @@ def _name(column: str) -> str:
 
 
 class Choice:
-    """Narrows the records down, with a note for each step. `groups` holds the labels that describe the series."""
+    """Narrows the records down, with a note for each step. `groups` holds the labels that describe the series.
 
-    def __init__(self, records: pd.DataFrame, rows_by_region: Mapping[str, Array]) -> None:
+    `statement` has the options that would state the layout as it was read. It is None if the user has stated it,
+    and a column then matters only if a year is repeated without it.
+    """
+
+    def __init__(
+        self, records: pd.DataFrame, rows_by_region: Mapping[str, Array], statement: Mapping[str, Any] | None
+    ) -> None:
         self.records = records
+        self.excluded: list[int] = []
+        self._statement = statement
         self._rows_by_region = rows_by_region
         self._values: dict[tuple[str, int], list[str]] = {}
         self.columns = [column for column in records if column.startswith(GROUP)]
@@ -77,7 +63,7 @@ class Choice:
             self._values[key] = [label for label in self.records[column].unique() if isinstance(label, str)]
         return list(self._values[key])
 
-    def keep(self, column: str, wanted: list[str], reason: str = "asked for") -> None:
+    def keep(self, column: str, wanted: list[str], reason: str = _ASKED) -> None:
         is_kept = self.records[column].isin(wanted) | self.records[column].isna()
         self._keep_rows(is_kept.to_numpy().nonzero()[0], column, wanted, reason)
 
@@ -85,7 +71,8 @@ class Choice:
         others = len(self.records) - len(rows)
         if others:
             labels = listed(map(quoted, wanted), 4)
-            self.notes.append(f"{_name(column)}: {labels} {reason}; {others:,} other cells set aside")
+            note = f"{_name(column)}: {labels} {reason}; {others:,} other cells set aside"
+            self.notes.append(Loss(note) if reason == _ASKED else note)
             self.records = self.records.take(rows)
 
     def keep_named(self, column: str, name: object, argument: str, key: str | None = None) -> None:
@@ -101,26 +88,38 @@ class Choice:
     def _keep_region(self, region: str) -> None:
         """Keep a region by its name, or else its code. Failing those, a column of regions may have any name."""
         if isinstance(region, str) and region in self._rows_by_region:  # without a pass over all the records
-            self._keep_rows(self._rows_by_region[region], "region", [region], "asked for")
+            self._keep_rows(self._rows_by_region[region], "region", [region], _ASKED)
             return
         holding = [] if matching(region, self.values("region")) else self._holding(region)
         of_codes = [column for column in holding if is_called(_name(column), "region")]
         for column in of_codes or holding[:1] or ["region"]:
             self.keep_named(column, region, "region")
 
-    def narrow(self, request: Request) -> None:
+    def _ask_for_region(self) -> Question:
+        """Offer first the region that has the most values."""
+        has_value = ~where_true(self.records["cell"], is_missing)
+        filled = self.records.loc[has_value, "region"].value_counts()
+        regions = sorted(self.values("region"), key=lambda name: -filled.get(name, 0))
+        return choose("regions", "region", regions)
+
+    def _leave_out(self, years: list[int]) -> None:
+        left_out = self.records["year"].isin(years)
+        if left_out.any():
+            self.excluded = sorted(set(map(int, self.records["year"][left_out])))
+            lines = on_lines(self.records["line"][left_out])
+            share = f"{self.records['line'][left_out].nunique():,} of {self.records['line'].nunique():,} rows"
+            self.notes.append(Loss(f"left out: {listed(self.excluded)}, on {lines} ({share})"))
+            self.records = self.records[~left_out]
+
+    def narrow(self, request: Request, wants_each_region: bool) -> None:
         """Keep what the user has asked for."""
         if request.region is not None:
             self._keep_region(request.region)
         elif len(self._rows_by_region) > 1:
-            regions = self.values("region")
-            filled = self.records.loc[~where_true(self.records["cell"], is_missing), "region"].value_counts()
-            raise choose("regions", "region", sorted(regions, key=lambda name: -filled.get(name, 0)))
-        years = [as_count(year, "a year to exclude") for year in as_list(request.exclude)]
-        left_out = self.records["year"].isin(years)
-        if left_out.any():
-            self.notes.append(f"left out: {listed(years)}, on {on_lines(self.records['line'][left_out])}")
-            self.records = self.records[~left_out]
+            is_one_series = self._statement is None and not wants_each_region and self._repeated().empty
+            if not is_one_series:
+                raise self._ask_for_region()
+        self._leave_out(request.excluded_years)
         by = request.by and self.by_name[look_up(request.by, self.by_name, "column", "by")]
         if by and self.values(by) and request.by not in request.where:  # even if the column has a total
             raise choose("groups", "where", self.values(by), key=request.by)
@@ -165,7 +164,7 @@ class Choice:
     def _divides(self, column: str) -> bool:
         """Tell whether the records that are left form several series by this column."""
         is_varied = len(self.values(column)) > 1
-        if not is_varied or self._is_stratum(column):
+        if not is_varied or (self._is_stratum(column) and self._statement is not None):
             return is_varied
         repeated = self._repeated()
         return len(repeated.drop_duplicates([*_SLOT, column])) > len(repeated.drop_duplicates(_SLOT))
@@ -176,7 +175,8 @@ class Choice:
         totals = [value for value in values if is_total(value)]
         plainest = [value for value in totals if len(fold(value).split()) == 1]
         in_percent = [value for value in values if mentions(value, "statistics.percent")]
-        all_adults = [value for value in values if mentions(value, "groups.all_adults")]
+        has_children = any(mentions(value, "groups.not_adults") for value in values)
+        all_adults = [value for value in values if mentions(value, "groups.all_adults") and not has_children]
         for candidates in (totals, plainest, in_percent, all_adults):
             if len(candidates) == 1:
                 return candidates[0]
@@ -199,9 +199,24 @@ class Choice:
         longest = max(map(len, self.values(column)), default=0)
         return is_called(_name(column), "identifier") or all(map(is_numeric, self.values(column))), -longest
 
+    def _note_varying(self, column: str) -> None:
+        values = self.values(column)
+        note = (
+            f"the column {quoted(_name(column))} differs between the years: {listed(map(quoted, values), 4)}"
+        )
+        self.notes.append(note)
+        if not all(map(is_numeric, filter(None, values))):
+            warn(f"{note}. They are read as one series, as the layout was stated")
+
     def _note_groups(self) -> None:
-        for column in filter(self._is_stratum, self.columns):
+        for column in self.columns:
             values = self.values(column)
+            is_group = self._is_stratum(column) or is_called(_name(column), "region")
+            if is_group and len(values) > 1 and self._statement is None:
+                self._note_varying(column)
+                continue
+            if not self._is_stratum(column):
+                continue
             is_told = any(values) and not is_called(_name(column), "identifier")
             if is_told and values[0] not in self.groups.values():
                 self.groups.setdefault(_name(column), values[0])
@@ -224,8 +239,16 @@ class Choice:
             raise Question(cause, skip=repeated.loc[repeated.duplicated(_SLOT), "line"].unique().tolist())
 
     def _question(self, column: str) -> Question:
-        values = self.values(column)
+        years = self.records.groupby(column, sort=False)["year"].nunique()
+        values = sorted(self.values(column), key=lambda value: -years[value])
         name = _name(column)
+        keeps_few_years = 2 * years.max() < self.records["year"].nunique()
+        if keeps_few_years and self._statement and self._repeated().empty:
+            cause = (
+                f"the column {quoted(name)} differs from year to year: {listed(map(quoted, values), 6)}. Choose a "
+                f"group with `where`, or else state the layout, and all the years are read as one series"
+            )
+            return Question(cause, **self._statement)
         if (names_a_sex(values) or fold(name) in ("sex", "sexo")) and "sex" not in self.groups:
             return choose("sexes", "sex", values)
         if fold(name) in ("measure", "medida") and name not in self.groups:

@@ -7,12 +7,12 @@ from collections.abc import Mapping
 
 from epiuq.checks import InputError, check_choice, quoted
 from epiuq.survey.reading.bands import EDGES, Bmi, between
+from epiuq.survey.reading.request import CLASS_NAMES
 from epiuq.tables.vocabulary import fold, mentions, pattern, words
 
 LIMITS = ("lower", "upper", "error")  # the statistics that say how far a value may be off
 _BMI_DECIMALS = re.compile(r"\b(24|29|34|39)[.,]9|\b18[.,]5")
 _SHORT_LABEL = 3  # words; one such as "Class II" may name a weight class without a word for weight
-_KEYS = ("overweight", "obese", "excess_weight", "not_obese", "not_overweight")  # of the argument `classes`
 _WORDS = ("obese_1", "obese_2", "obese_3", "excess_weight", "overweight", "obese", "underweight", "normal")
 
 
@@ -96,7 +96,7 @@ class Classes:
             raise InputError(f"classes must map overweight and obese to labels, got {quoted(given)}")
         self.given: dict[str, Bmi] = {}
         for name, label in given.items():
-            check_choice(name, _KEYS, "key in `classes`:")
+            check_choice(name, CLASS_NAMES, "key in `classes`:")
             own = weight_class(str(label))
             overweight = own if own and Bmi.OVERWEIGHT in own else Bmi.BARE_OVERWEIGHT
             self.given[fold(label)] = overweight if name == "overweight" else Bmi[name.upper()]

@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from epiuq.checks import about_series, warn
-from epiuq.survey.reading.download import Download, Files
+from epiuq.survey.reading.download import PLAINEST, Download, Files
 from epiuq.tables.questions import with_advice
 
 
@@ -23,6 +23,7 @@ def read_survey(
     sheet: str | None = None,
     decimal: str | None = None,
     classes: Mapping[str, str] | None = None,
+    weight_class: str | None = None,
     value: str | None = None,
     time: str | None = None,
     sample_size: str | None = None,
@@ -51,8 +52,13 @@ def read_survey(
         As for `read_table`.
     classes : mapping of str to str, optional
         The file's labels for "overweight", "obese", "excess_weight", "not_obese" or "not_overweight".
-    value, time, sample_size : str, optional
-        The columns that hold the values, the years, and the numbers of people that counts are out of.
+    weight_class : str, optional
+        One of those five names, if every value in the file is of that class.
+    value, sample_size : str, optional
+        The columns that hold the values, and the numbers of people that counts are out of.
+    time : str, optional
+        The column of years; or "headers" if they are the columns' names, or "sheets" if they are the sheets'.
+        Once this and the values or their class are stated, another column matters only if a year is repeated.
 
     Returns
     -------
@@ -61,10 +67,17 @@ def read_survey(
         file gives sizes or confidence limits. A file with one class gives `obese` alone, or `excess_weight`
         (BMI 25 and over). `.attrs["notes"]` accounts for every row and column.
 
+    Raises
+    ------
+    InputError
+        If the file cannot be read with these options. The message ends with a call that works and says what that
+        call leaves out, or else with a layout that is always read.
+
     Warns
     -----
     TrustWarning
-        If nothing says whether overweight includes obesity, the classes do not add up, or a break is flagged.
+        If nothing says whether overweight includes obesity, the classes do not add up, a break is flagged, or a
+        year to exclude is not there.
 
     Examples
     --------
@@ -72,7 +85,7 @@ def read_survey(
     {'overweight': 0.398, 'obese': 0.152}
     """
     options = {name: given for name, given in locals().items() if name != "path"}
-    return with_advice(Download(path).one_series, "read_survey", path, options)
+    return with_advice(Download(path).one_series, "read_survey", path, options, PLAINEST)
 
 
 def read_surveys(
@@ -100,13 +113,18 @@ def read_surveys(
     dict of str to pandas.DataFrame
         Each series by name, as from `read_survey`. Warnings name those that are doubtful or cannot be read.
 
+    Raises
+    ------
+    InputError
+        As for `read_survey`, if no series at all can be read.
+
     Examples
     --------
     >>> list(eq.read_surveys(eq.bundled("data", "surveys", "spain_prevalence.csv")))
     ['spain_prevalence.csv']
     """
     options |= {name: given for name, given in locals().items() if name not in ("path", "options")}
-    found = with_advice(Download(path).every_series, "read_surveys", path, options)
+    found = with_advice(Download(path).every_series, "read_surveys", path, options, PLAINEST)
     if warned := {name: one.attrs["warnings"][0] for name, one in found.items() if one.attrs["warnings"]}:
         warn(about_series(warned, "have warnings"))
     return found

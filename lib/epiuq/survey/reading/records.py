@@ -111,6 +111,8 @@ def _weights(layout: Layout, labels: list[str]) -> dict[str, Bmi | None]:
     plain = [label for label in obese if not mentions(label, "labels.including")]
     if len(plain) < len(obese):  # beside "obese, including severely", a plain "obese" does not
         weights |= dict.fromkeys(plain, Bmi.OBESE_1 | Bmi.OBESE_2)
+    if layout.request.weight_class:
+        return weights
     of_children = [label for label in labels if mentions(label, "labels.children")]
     if any(own for label, own in weights.items() if label not in of_children):
         weights |= {label: None for label in of_children if "adult" not in fold(label)}

@@ -14,18 +14,19 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from epiuq.checks import Array, InputError, listed, quoted
+from epiuq.checks import Array, InputError, listed, quoted, warn
 from epiuq.survey.reading.bands import Bmi, recipes
 from epiuq.survey.reading.labels import LIMITS
 from epiuq.survey.reading.layout import Layout
 from epiuq.survey.reading.records import GROUP, SIZES
+from epiuq.survey.reading.request import UNITS
 from epiuq.tables.cells import Cell, Percent, as_text, is_missing, parts
 from epiuq.tables.grid import notes_on
 from epiuq.tables.questions import Question
 from epiuq.tables.times import refuse_times
 from epiuq.tables.vocabulary import mentions
 
-UNITS = ("percent", "fraction", "count")
+_RATES = {"per_hundred_thousand": 1e5, "per_ten_thousand": 1e4, "per_thousand": 1e3}
 _LARGEST_SAMPLE = 1e6  # a larger number of people is a population, whatever it is called
 _TINY_TOTALS = (1.1, 30)  # totals in millions, beside which a value under one may be a count
 _NEAR_ONE_HUNDRED = (80, 112)  # totals that are percentages themselves
@@ -134,6 +135,29 @@ def _could_be_counts(values: list[Value], totals: Array) -> bool:
     return (_are_whole(values) or has_population) and _LEAST_FRACTION < largest <= 1
 
 
+def _rate(values: list[Value]) -> str | None:
+    """Return the rate, such as per thousand, that the labels give as the unit of every value."""
+    found = set()
+    for value in {(value.label, value.column, *value.groups) for value in values}:
+        found.add(
+            next(
+                (rate for rate in _RATES if any(mentions(label, f"statistics.{rate}") for label in value)),
+                None,
+            )
+        )
+    if len(found) > 1:
+        raise InputError("its classes are in different units, one of them a rate; convert them to one unit")
+    return found.pop()
+
+
+def _warn_of_lost_percent_format(layout: Layout, values: list[Value]) -> None:
+    if layout.grid.name.lower().endswith((".xls", ".ods")) and max(value.value for value in values) <= 1:
+        warn(
+            "all values are below 1%. In an xls or ods file, a cell that is shown as 12.5% is read as 0.125; "
+            "if that is so here, set `unit` to fraction"
+        )
+
+
 def _unit(values: list[Value], totals: Array) -> str:
     numbers = np.array([value.value for value in values])
     if any(isinstance(value.cell, Percent) or "%" in as_text(value.cell) for value in values):
@@ -194,15 +218,19 @@ def as_fractions(layout: Layout, chosen: pd.DataFrame, unit: str | None, notes: 
     if not values:
         return values
     totals = _totals(values)
-    read_as = unit or _unit(values, totals)
+    read_as = unit or _rate(values) or _unit(values, totals)
+    if unit == "percent":
+        _warn_of_lost_percent_format(layout, values)
     if read_as == "count":
         _check_totals(layout, values, totals)
-    notes.append(f"values read as {'counts out of a total' if read_as == 'count' else read_as}")
+    notes.append(
+        f"values read as {'counts out of a total' if read_as == 'count' else read_as.replace('_', ' ')}"
+    )
     are_people = read_as == "count" and _are_whole(values)
     fractions = []
     has_population = False
     for value, total in zip(values, totals):
-        divisor = {"percent": 100, "fraction": 1, "count": total}[read_as]
+        divisor = {"percent": 100, "fraction": 1, "count": total, **_RATES}[read_as]
         size = first_known(
             value.sample_size, total if are_people and math.isnan(value.population) else math.nan
         )

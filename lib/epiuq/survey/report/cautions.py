@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from epiuq.checks import listed
 from epiuq.survey.report.study import RULES, Study
 from epiuq.survey.waves import classes_of
 
@@ -75,6 +76,16 @@ def _about_outliers(study: Study) -> list[str]:
     ]
 
 
+def _about_smooth_series(study: Study) -> list[str]:
+    """Name the smooth series among surveys. If most are smooth, the report says so before anything else."""
+    if study.is_modelled or not study.smooth:
+        return []
+    return [
+        f"Some series are too smooth to come from surveys, and are probably a model's estimates: "
+        f"{listed(study.smooth, 8)}. Their ranges are too narrow for the true prevalence."
+    ]
+
+
 def about_track_record(study: Study, trials: pd.DataFrame | None) -> list[str]:
     """Say what the backtest shows against the forecast, if it is more than chance would explain."""
     if trials is None or not trials["region"].isin(study.shown).any():
@@ -109,4 +120,5 @@ def cautions(study: Study, trials: pd.DataFrame | None, warnings: Iterable[str])
     """Gather every caution, each of them once. `warnings` are those of the forecasts."""
     of_file = study.shared_warnings + (study.reading_warnings if study.name is None else [])
     plain = map(in_plain_words, [*of_file, *warnings])
-    return list(dict.fromkeys([*about_track_record(study, trials), *_about_outliers(study), *plain]))
+    record = [sentence.replace("survey", study.noun) for sentence in about_track_record(study, trials)]
+    return list(dict.fromkeys([*record, *_about_smooth_series(study), *_about_outliers(study), *plain]))

@@ -12,12 +12,14 @@ import pandas as pd
 from epiuq.checks import InputError, about_series, collect_warnings
 from epiuq.survey.backtest import POOLED, backtest
 from epiuq.survey.forecast import MAX_HORIZON, PrevalenceForecast, forecast_panel, forecast_prevalence
-from epiuq.survey.reading.choice import Request
-from epiuq.survey.reading.download import Download, Files
+from epiuq.survey.reading.download import PLAINEST, Download, Files
 from epiuq.survey.reading.labels import is_total
+from epiuq.survey.reading.request import Request
+from epiuq.survey.report.smoothness import is_too_smooth
 from epiuq.survey.report.text import as_cell
 from epiuq.survey.waves import MIN_WAVES, as_survey, classes_of, complete_waves
 from epiuq.tables.questions import with_advice
+from epiuq.tables.vocabulary import mentions
 
 RULES = ["last value", "linear trend"]
 
@@ -58,14 +60,26 @@ def _is_same(first: pd.DataFrame, second: pd.DataFrame) -> bool:
     return first.attrs["region"] == second.attrs["region"] and first.equals(second)
 
 
+def _totals_among(surveys: Mapping[str, pd.DataFrame]) -> list[str]:
+    """Return the names of the series that are the whole of which the others are parts."""
+    regions = {name: survey.attrs["region"] for name, survey in surveys.items()}
+    labels = regions if len(set(regions.values())) > 1 else {name: name for name in surveys}
+    totals = [name for name, label in labels.items() if mentions(label, "groups.whole")]
+    return totals if len(totals) < len(surveys) else []
+
+
 class Study:
-    """The series of a download. `name` is that of the chosen one among `surveys`, or None for a report on all."""
+    """The series of a download. `name` is that of the chosen one among `surveys`, or None for a report on all.
+
+    `parts` are the series that are no total of others, and only they are pooled. `lead` is the series that the
+    report opens with: the chosen one, or else the total.
+    """
 
     def __init__(self, files: Files, region: str | None, options: Mapping[str, Any], pool: bool) -> None:
         download = Download(files)
         self.file_name = download.name
         read = functools.partial(self._read, download, pool)
-        focus, others = with_advice(read, "read_survey", files, {"region": region, **options})
+        focus, others = with_advice(read, "read_survey", files, {"region": region, **options}, PLAINEST)
         self.name = None
         if focus is not None:
             as_survey(focus, least=1)
@@ -86,10 +100,15 @@ class Study:
             self.reading_warnings.append(
                 f"{short} series have too few waves of this weight class, and are left out"
             )
-        self.is_pooled = pool and len(self.surveys) > 1
+        self.totals = _totals_among(self.surveys)
+        self.parts = [name for name in self.surveys if name not in self.totals]
+        self.lead = self.name if self.name is not None else next(iter(self.totals), None)
+        self.pools_parts = pool and len(self.parts) > 1
+        self.is_pooled = self.pools_parts and self.name not in self.totals
         self.method = POOLED if self.is_pooled else "epiuq"
         self.shown = [self.name] if self.name is not None else list(self.surveys)
         self.last = max(self.surveys[name][self.leading].last_valid_index() for name in self.shown)
+        self.smooth = [name for name in self.shown if is_too_smooth(self.surveys[name], self.leading)]
         self._sort_warnings()
 
     def _sort_warnings(self) -> None:
@@ -120,6 +139,34 @@ class Study:
         return focus, others
 
     @property
+    def is_modelled(self) -> bool:
+        """Whether most of the series shown are too smooth to come from surveys."""
+        return 2 * len(self.smooth) > len(self.shown)
+
+    @property
+    def noun(self) -> str:
+        """What to call one year's figure."""
+        return "estimate" if self.is_modelled else "survey"
+
+    @property
+    def labels(self) -> list[str]:
+        """The file's own names for the classes that were read."""
+        return list(
+            dict.fromkeys(label for name in self.shown for label in self.surveys[name].attrs["labels"])
+        )
+
+    @property
+    def people(self) -> str:
+        """Whom the percentages are of, as far as the file says: adults, children, or else the population."""
+        survey = self.surveys[self.shown[0]]
+        for texts in (survey.attrs["groups"].values(), self.labels, survey.attrs["titles"]):
+            has_adults = any(mentions(text, "groups.adults") for text in texts)
+            has_children = any(mentions(text, "labels.children") for text in texts)
+            if has_adults != has_children:
+                return "adults" if has_adults else "children"
+        return "the population"
+
+    @property
     def allows_scenarios(self) -> bool:
         """Whether one series was chosen, and it has enough waves of both classes to fit flows between them."""
         if self.name is None:
@@ -135,11 +182,14 @@ class Study:
         def years(surveys: list[pd.DataFrame]) -> np.ndarray:
             return np.arange(min(survey[self.leading].first_valid_index() for survey in surveys), until + 1)
 
-        if self.is_pooled:
-            samples = 4000 if len(self.surveys) < 100 else 2000
-            return forecast_panel(self.surveys, years(list(self.surveys.values())), seed, samples=samples)
+        forecasts = {}
+        if self.pools_parts:
+            parts = {name: self.surveys[name] for name in self.parts}
+            samples = 4000 if len(parts) < 100 else 2000
+            forecasts = forecast_panel(parts, years(list(parts.values())), seed, samples=samples)
         return {
-            name: forecast_prevalence(survey, years([survey]), seed) for name, survey in self.surveys.items()
+            name: forecasts[name] if name in forecasts else forecast_prevalence(survey, years([survey]), seed)
+            for name, survey in self.surveys.items()
         }
 
     def table(self, forecasts: Mapping[str, PrevalenceForecast], names: list[str]) -> pd.DataFrame:
@@ -149,7 +199,7 @@ class Study:
             survey = self.surveys[name]
             table = forecasts[name].to_dataframe().rename(columns={"time": "year"}).astype({"year": int})
             labels = {column: as_cell(str(label)) for column, label in population(survey).items()}
-            pooled = len(self.surveys) if self.is_pooled else 1
+            pooled = len(self.parts) if self.pools_parts and name in self.parts else 1
             tables.append(
                 table[table["year"] > forecasts[name].survey.index[-1]].assign(**labels, series_pooled=pooled)
             )
@@ -160,5 +210,15 @@ class Study:
         held = min(holdout, max(waves_in(self.surveys[name]) for name in self.shown) - MIN_WAVES)
         if held < 1 <= holdout:
             return None
-        with collect_warnings():  # the tables show what was left out
-            return backtest(self.surveys, held, seed, methods=[self.method, *RULES], detail=True)
+        groups = (
+            {POOLED: self.parts, "epiuq": self.totals} if self.pools_parts else {"epiuq": list(self.surveys)}
+        )
+        trials = []
+        for method, names in groups.items():
+            surveys = {name: self.surveys[name] for name in names}
+            if max(map(waves_in, surveys.values()), default=0) - MIN_WAVES < held:
+                continue
+            with collect_warnings():  # the tables show what was left out
+                found = backtest(surveys, held, seed, methods=[method, *RULES], detail=True)
+            trials.append(found.replace({"method": {method: self.method}}))
+        return pd.concat(trials, ignore_index=True)

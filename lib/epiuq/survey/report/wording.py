@@ -1,7 +1,6 @@
 """The report's sentences and tables."""
 
 import math
-import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,15 +10,13 @@ import pandas as pd
 from epiuq.results.labels import tails
 from epiuq.survey.backtest import scores
 from epiuq.survey.forecast import PrevalenceForecast
-from epiuq.survey.report.cautions import CLASS_NAMES, RULE_NAMES, about_track_record
-from epiuq.survey.report.study import Study, leading_class, population
+from epiuq.survey.report.cautions import RULE_NAMES, about_track_record
+from epiuq.survey.report.findings import finding
+from epiuq.survey.report.study import Study, leading_class
 from epiuq.survey.report.text import ScrolledTable, SortableTable, Text
 from epiuq.survey.waves import classes_of
 
 _YEARS_IN_A_ROW = 10
-_SOURCE = re.compile(r"^(sources?|fuente|quelle|bron|fonte)\W+(?P<name>.+)", re.I)
-_LONGEST_SOURCE = 140  # characters; a longer line is a footnote
-_ADJECTIVES = {"obese": "obese", "overweight": "overweight", "excess_weight": "overweight or obese"}
 _RATE_NAMES = {
     "beta": "becoming overweight",
     "gamma": "going from overweight to obese",
@@ -72,80 +69,13 @@ def at_the_end(forecasts: Mapping[str, PrevalenceForecast]) -> pd.DataFrame:
         end = {"time": forecast.times[-1], "mean": paths.mean(), "lower": lower, "upper": upper}
         surveyed = forecast.survey[leading]
         latest = {"waves": len(surveyed), "last": surveyed.index[-1], "latest": surveyed.iloc[-1]}
-        rows[name] = latest | end
+        rows[name] = latest | end | {"rise": np.mean(paths > surveyed.iloc[-1])}
     return pd.DataFrame.from_dict(rows, orient="index")
-
-
-def source(study: Study) -> str:
-    """Name the source as the file does, in a line "Source: ..." or in one about a survey; else by the file's name."""
-    lines = [line.strip("#/ .") for line in study.prose if len(line) <= _LONGEST_SOURCE]
-    of_survey = [line for line in lines if re.search("survey (of|for|in)|health survey|encuesta", line, re.I)]
-    stated = [match["name"] for line in lines if (match := _SOURCE.match(line))]
-    names = [_SOURCE.sub(r"\g<name>", line) for line in of_survey] + stated + [study.file_name]
-    return names[0]
-
-
-def who(study: Study) -> str:
-    """Name the population in the file's own words, or return nothing if it has none."""
-    labels = [population(study.surveys[name], totals=False) for name in study.shown]
-    shared = [label for key, label in labels[0].items() if label and all(own[key] == label for own in labels)]
-    if study.name is None:
-        shared.insert(0, f"{len({own['region'] for own in labels})} areas")
-    return ", ".join(shared)
-
-
-def title(study: Study) -> str:
-    """Make the report's title, which names the classes, the population and the source."""
-    classes = " and ".join(
-        CLASS_NAMES[name] for name in classes_of(study.surveys[study.shown[0]])
-    ).capitalize()
-    subject = f"{classes} in {who(study)}" if population(study.surveys[study.shown[0]])["region"] else classes
-    if subject == classes and who(study):
-        subject += f" ({who(study)})"
-    return f"{subject}: a forecast from {source(study)}"
-
-
-def what_was_read(study: Study) -> str:
-    """Say in one line what the forecast rests on."""
-    years = sorted({year for name in study.shown for year in study.surveys[name].index})
-    span = f"from {years[0]} to {years[-1]}" if len(years) > 1 else f"in {years[0]}"
-    if study.name is None:
-        return f"Based on {len(study.shown)} series of surveys {span}, read from {study.file_name}."
-    others = f", with {len(study.surveys) - 1} other series from the same file" if study.is_pooled else ""
-    return (
-        f"Based on {len(years)} survey{'s' * (len(years) > 1)} {span}, read from {study.file_name}{others}."
-    )
 
 
 def headline(study: Study, forecasts: Mapping[str, PrevalenceForecast]) -> str:
     """State the finding of these forecasts."""
     return finding(study, at_the_end(forecasts))
-
-
-def finding(study: Study, ends: pd.DataFrame) -> str:
-    """State the finding in two sentences. `ends` is from `at_the_end`."""
-    ends = ends.loc[study.shown]
-    adjective = _ADJECTIVES[study.leading]
-    if study.name is None:
-        lowest, highest = (
-            f"{end['mean']:.1%} in {end.name} (95% range {end['lower']:.1%} to {end['upper']:.1%})"
-            for end in (ends.loc[ends["mean"].idxmin()], ends.loc[ends["mean"].idxmax()])
-        )
-        return (
-            f"In {ends['time'].iloc[0]:g}, the proportion who are {adjective} is expected to run from {lowest} to "
-            f"{highest}. It is expected to be higher than at the last survey in {(ends['mean'] > ends['latest']).sum()}"
-            f" of the {len(ends)} series, and in {(ends['lower'] > ends['latest']).sum()} the whole range is higher."
-        )
-    end = ends.iloc[0]
-    if end["lower"] > end["latest"] or end["upper"] < end["latest"]:
-        direction = f"a {'rise' if end['mean'] > end['latest'] else 'fall'} is very likely"
-    else:
-        direction = "it could rise or fall"
-    return (
-        f"A survey in {end['time']:g} is expected to find {end['mean']:.1%} {adjective}, against {end['latest']:.1%} "
-        f"in {end['last']:g}. There is a 95% chance that it finds between {end['lower']:.1%} and {end['upper']:.1%}, "
-        f"so {direction}."
-    )
 
 
 def track_record(study: Study, trials: pd.DataFrame | None) -> str:
@@ -154,15 +84,18 @@ def track_record(study: Study, trials: pd.DataFrame | None) -> str:
 
 
 def pooling(study: Study) -> str:
+    """Say which series the forecast learns from."""
     if study.is_pooled:
-        return (
-            f"The forecast pools the file's {len(study.surveys)} series, so that each learns from the others."
-        )
+        total = " Their total is forecast by itself, since it holds the same people." if study.totals else ""
+        return f"The forecast pools the file's {len(study.parts)} series, so that each learns from the others.{total}"
+    if study.name in study.totals:
+        return "This series is the total of the file's others, so it is forecast by itself."
     return "The forecast uses no other region or group."
 
 
 def scenario_label(rate: str, percent: float) -> str:
-    return f"{_RATE_NAMES[rate]} ({rate}) {percent:+g}%"
+    """Name a change by what its rate means."""
+    return f"{_RATE_NAMES[rate]} {percent:+g}%"
 
 
 def score_table(trials: pd.DataFrame) -> pd.DataFrame:
@@ -177,7 +110,7 @@ def score_table(trials: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(columns)
 
 
-def plain_scores(trials: pd.DataFrame) -> pd.DataFrame:
+def plain_scores(trials: pd.DataFrame, noun: str = "survey") -> pd.DataFrame:
     """Format each method's record for a reader who knows no statistics."""
     summary = scores(trials).dropna()
     counts = trials.dropna(subset="crps").groupby("method").size()
@@ -186,7 +119,10 @@ def plain_scores(trials: pd.DataFrame) -> pd.DataFrame:
         for method, coverage in summary["coverage"].items()
     ]
     columns = {
-        "Method": [RULE_NAMES.get(method, "this forecast").capitalize() for method in summary.index],
+        "Method": [
+            RULE_NAMES.get(method, "this forecast").replace("survey", noun).capitalize()
+            for method in summary.index
+        ],
         "Average miss, in percentage points": summary["error"].map("{:.1f}".format).tolist(),
         "Figures inside the 95% range": inside,
     }
@@ -198,12 +134,12 @@ def all_series(forecasts: Mapping[str, PrevalenceForecast]) -> SortableTable:
     return table_of_ends(at_the_end(forecasts))
 
 
-def table_of_ends(ends: pd.DataFrame) -> SortableTable:
+def table_of_ends(ends: pd.DataFrame, noun: str = "survey") -> SortableTable:
     """Tabulate every series' last survey and last forecast, in percent. `ends` is from `at_the_end`."""
     columns = {
         "Series": ends.index,
-        "Surveys": ends["waves"],
-        "Last survey": ends["last"],
+        f"{noun.capitalize()}s": ends["waves"],
+        f"Last {noun}": ends["last"],
         "Found then, %": 100 * ends["latest"],
         f"Expected in {ends['time'].iloc[0]:g}, %": 100 * ends["mean"],
         "95% range from": 100 * ends["lower"],
