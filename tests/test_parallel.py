@@ -86,6 +86,17 @@ def test_dask_runs_chains_and_backtests_to_the_same_result(client, tmp_path, cap
     assert killed.exists() and capsys.readouterr().out == alone
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*not converged")
+def test_dask_runs_particle_chains_to_the_same_result(client):
+    model = eq.Model.from_flows([eq.Flow("x", None, "k*x")], {"k": 0.5}, {"x": 30}).perturb("k", 0.1)
+    problem = model, pd.DataFrame({"x": [19, 10]}, [1, 2]), {"k": stats.expon()}, eq.errors.Poisson(), 50, 1
+    options = {"chains": 2, "thin": 2, "jumps": True, "dt": 0.5}
+    assert eq.posterior(*problem, **options, executor=client).draws.equals(
+        eq.posterior(*problem, **options).draws
+    )
+
+
 def test_work_in_threads_leaves_the_warning_filters_alone(monkeypatch):
     entered_by = []
     enter = warnings.catch_warnings.__enter__

@@ -18,6 +18,7 @@ import jumps
 import large_model
 import many_unknowns
 import numpy as np
+import outbreaks
 import psutil
 import works
 
@@ -30,6 +31,7 @@ WORKS = {
     "Large model": large_model.WORK,
     "Exact jumps": jumps.EXACT_PATHS,
     "Particle filter": jumps.FILTER,
+    "London": works.Work([0.003], {"epiuq": outbreaks.london_epiuq, "pypomp": outbreaks.london_pypomp}),
     "Sobol indices": works.SOBOL,
     "Spain posterior": works.POSTERIOR,
     "24 unknowns": many_unknowns.WORK,
@@ -167,6 +169,24 @@ def waiting():
         row(label, taken, f"{taken / next(iter(times.values())):.2f}")
 
 
+def particle_posteriors():
+    heading(
+        "Particle MCMC with the defaults", "", "seed", "s", "converged", "particles", "least effective draws"
+    )
+    for name in outbreaks.POSTERIORS:
+        for seed in (1, 2, 3):
+            seconds, post = outbreaks.timed_posterior(name, seed)
+            effective = post.summary()[["ess_bulk", "ess_tail"]].min(axis=None)
+            row(
+                name,
+                str(seed),
+                seconds,
+                "yes" if post.converged else "no",
+                str(post.particles),
+                f"{effective:,.0f}",
+            )
+
+
 def scaling():
     from scaling import SCALING
 
@@ -182,6 +202,6 @@ if __name__ == "__main__":
         measure(*sys.argv[2:])
     else:
         sections = {name: functools.partial(compare, name) for name in WORKS}
-        sections |= {"waiting": waiting, "scaling": scaling}
+        sections |= {"Particle MCMC": particle_posteriors, "waiting": waiting, "scaling": scaling}
         for name in sys.argv[1:] or sections:
             sections[name]()

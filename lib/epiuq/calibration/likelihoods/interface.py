@@ -144,9 +144,8 @@ class Estimated(Likelihood, Protocol):
     def particles(self) -> int:
         """The number that each estimate uses."""
 
-    @property
     def approximation(self) -> Likelihood:
-        """A cheap likelihood that is not noisy, and helps to find where this one is high."""
+        """Return a cheap likelihood that is not noisy, and helps to find where this one is high."""
 
     def with_particles(self, particles: int) -> Self:
         """Return a copy with another number."""

@@ -146,7 +146,6 @@ class ParticleLikelihood:
     def rows(self) -> int:
         return len(self.observed.data)
 
-    @property
     def approximation(self) -> Likelihood:
         observed = self.observed
         if self.stepping.jumps:

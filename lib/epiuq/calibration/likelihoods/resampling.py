@@ -8,6 +8,7 @@ from epiuq.calibration.likelihoods.families import FAMILIES, Multinomial, log_de
 from epiuq.checks import Array
 from epiuq.engine import jitable
 
+_ROUNDING = 4e-15
 _MOST_SLOTS = 2**13
 _MULTINOMIAL = FAMILIES.index(Multinomial)
 _MEAN, _SCALE, _LOG_WEIGHT = range(3)  # the columns of the memo
@@ -16,6 +17,12 @@ _MEAN, _SCALE, _LOG_WEIGHT = range(3)  # the columns of the memo
 def new_memo(particles: int) -> Array:
     """Allocate slots for the weights that have been computed. Many particles predict the same number of events."""
     return np.empty((min(2 ** (particles - 1).bit_length(), _MOST_SLOTS), _LOG_WEIGHT + 1))
+
+
+@jitable
+def _is_same(first: float, second: float) -> bool:
+    """Allow for rounding, by which the same number of events gives different sums of their fractions."""
+    return abs(first - second) <= _ROUNDING * abs(second)
 
 
 @jitable
@@ -33,7 +40,7 @@ def add_log_weights(
             log_weights[i] = -math.inf
             continue
         known = memo[np.uint64(min(abs(mean), 1e15) * 997) & mask]
-        if known[_MEAN] != mean or known[_SCALE] != scales[i]:
+        if not (_is_same(known[_MEAN], mean) and _is_same(known[_SCALE], scales[i])):
             known[_MEAN] = mean
             known[_SCALE] = scales[i]
             value = log_density(family, y, mean, scales[i])

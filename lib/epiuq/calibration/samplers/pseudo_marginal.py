@@ -50,7 +50,7 @@ def _estimated(target: Target) -> Any:
 
 def _approximate_draws(target: Target, request: Request) -> Array:
     """Return points[chain, draw, unknown] from the posterior of the cheap approximation."""
-    cheap = replace(target, likelihood=_estimated(target).approximation)
+    cheap = replace(target, likelihood=_estimated(target).approximation())
     chains = fitted_chains(cheap, explore(cheap, request), 10.0 * target.size, TARGET_ACCEPTANCE)
     stage = Stage(_APPROXIMATE_DRAWS, thin=target.size, rows=target.rows)
     rounds = Rounds(request.streams.branch("approximation"), request.executor)

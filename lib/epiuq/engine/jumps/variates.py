@@ -22,7 +22,7 @@ from epiuq.engine.sde.normals import STREAM_ROWS, next_uniform, normal_pair
 POISSON_TRIALS = 2.0**110  # a binomial of so many trials is Poisson to within rounding
 _INVERSION_LIMIT = 10.0  # the mean from which rejection is valid
 _MOST = 1e300  # no attempt would ever succeed at an infinite mean
-_TERMS = 12  # of the inversion, in one attempt
+_TERMS = 8  # of the inversion, in one attempt
 _NEGLIGIBLE = 1e-20  # a probability; only rounding can leave the inversion unfinished beyond it
 _TABULATED = 10  # from here on, Stirling's series is right to 1e-10
 _SIZE, _CHANCE, _REST, _TERM, _VALUE, _IS_PENDING, _STREAM = range(7)  # the rows of the lanes
