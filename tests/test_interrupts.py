@@ -21,6 +21,7 @@ progress.is_watched = lambda: True
 spring = eq.Model({"x": "v", "v": "-k*x"}, {"k": 1}, {"x": 1, "v": 0}, signed=["x", "v"])
 waves = eq.Model({"x": " + ".join(f"sin({n}*t + x)" for n in range(1, 400))}, {}, {"x": 0}, signed=["x"])
 noisy = spring.with_noise({"W": {"v": 0.1}})
+crowd = eq.Model.from_flows([eq.Flow(None, "x", 1000), eq.Flow("x", None, "k*x")], {"k": 1}, {"x": 1000})
 data = pd.DataFrame({"x": [0.5, -0.4, 0.1]}, [1000, 2000, 3000])
 inference = spring, data, {"k": stats.norm(1, 1e-4)}, eq.errors.Normal(0.1)
 interrupted = []
@@ -41,6 +42,8 @@ WORKS = {
     "paths": "eq.monte_carlo(noisy, [900], samples=10**6, dt=1e-4)",
     "fit": 'eq.fit(spring, data.set_axis([1e4, 2e4, 3e4]), {"k": (0.9, 1.1)}, starts=500)',
     "adaptive": "eq.posterior(*inference, draws=10**6)",
+    "particles": "eq.log_likelihood(noisy, data.set_axis([100, 200, 900]), inference[3], particles=10**5, dt=1e-3)",
+    "jumps": "eq.posterior(crowd, data.abs(), {'k': stats.norm(1, 1e-4)}, eq.errors.Normal(1e4), jumps=True, dt=0.01)",
     "nuts": 'eq.posterior(*inference, draws=10**6, sampler="nuts")',
 }
 

@@ -38,7 +38,7 @@ def test_tristan_da_cunha_has_the_posterior_of_the_fitr_course():
 def test_a_wandering_transmission_rate_needs_particles_and_the_kalman_filter_says_so():
     model, data, errors = wandering_influenza()
     assert eq.log_likelihood(model, data, errors, particles=20_000, seed=1) == pytest.approx(-132.0, abs=0.5)
-    with pytest.warns(eq.TrustWarning, match="-137.8 where a particle filter gives -13[12].*particles="):
+    with pytest.warns(eq.TrustWarning, match="-137.8 where a particle filter gives -13[123].*particles="):
         eq.log_likelihood(model, data, errors)
     with pytest.warns(eq.TrustWarning, match="poor one"):
         eq.fit(model, data, {"vol": (0.05, 1)}, errors=errors, starts=2)

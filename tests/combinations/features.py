@@ -158,7 +158,7 @@ def is_possible(case):
 def covering_array(levels):
     """Return few cases that hold every possible pair of levels, each picked greedily from a random pool."""
     rng = np.random.default_rng(0)
-    columns = [[options[i] for i in rng.integers(len(options), size=600)] for options in levels.values()]
+    columns = [[options[i] for i in rng.integers(len(options), size=1200)] for options in levels.values()]
     pool = {case: pairs_in(case) for case in map(Case._make, zip(*columns)) if is_possible(case)}
     wanted = set().union(*pool.values())
     cases = []

@@ -21,11 +21,12 @@ from epiuq.propagation.simulators import Stepping
 
 _MATERIAL = 2.0  # in the log likelihood; it is what bounds a 95% interval
 _STANDARD_ERRORS = 3.0
-_PARTICLES = (250, 2000)  # the second only if the first cannot clear the Kalman filter
+_PARTICLES = (250, 2000, 16_000)  # each only at the points that the one before has left in doubt
 _REPEATS = 6
 _MOST_UNKNOWNS = 3
 _RELIABLE_SD = 1.0  # of a particle filter's estimates; beyond this they are biased downwards
-_MOST_WORK = 2e9  # steps of one state on one particle, which take a few seconds
+_HOPELESS_SD = 10.0  # beyond this, the next number of particles would collapse too
+_MOST_WORK = 1e9  # steps of one state on one particle, which take a few seconds
 
 
 def is_exact(observed: ObservedModel) -> bool:
@@ -59,6 +60,14 @@ def _compare(likelihood: ParticleLikelihood, points: Array, values: Array) -> tu
         )
 
 
+def _warn_of(by_kalman: float, by_particles: float) -> None:
+    warn(
+        f"the Kalman filter is only an approximation for this model, and here it is a poor one: it gives a log "
+        f"likelihood of {by_kalman:.1f} where a particle filter gives {by_particles:.1f}. Estimates, intervals and "
+        f"comparisons of models may be wrong. Pass particles= to log_likelihood or posterior, such as particles=2000"
+    )
+
+
 def check_kalman_filter(
     observed: ObservedModel,
     points: pd.DataFrame,
@@ -77,21 +86,17 @@ def check_kalman_filter(
     except InputError:  # the paths cannot be stepped, so there is nothing to compare with
         return
     process = likelihood.process
-    work = observed.data.index[-1] / (process.dt or 1.0) * process.compiled.size * _REPEATS * len(at)
-    is_wrong = np.zeros(len(at), bool)
+    work = observed.data.index[-1] / (process.dt or 1.0) * process.compiled.size * _REPEATS
     for particles in _PARTICLES:
-        if work * particles > _MOST_WORK:
-            break
+        if not 0 < work * particles * len(at) <= _MOST_WORK:
+            return
         gaps, sds = _compare(likelihood.with_particles(particles), at, values)
         errors = _STANDARD_ERRORS * np.fmin(sds, _RELIABLE_SD) / math.sqrt(_REPEATS)
         is_wrong = (gaps > _MATERIAL + errors) | ((gaps < -_MATERIAL - errors) & (sds < _RELIABLE_SD))
-        if (np.abs(gaps) + errors < _MATERIAL).all():
+        if is_wrong.any():
+            worst = np.where(is_wrong, np.abs(gaps), 0).argmax()
+            _warn_of(values[worst], values[worst] + gaps[worst])
             return
-    if is_wrong.any():
-        worst = np.where(is_wrong, np.abs(gaps), 0).argmax()
-        warn(
-            f"the Kalman filter is only an approximation for this model, and here it is a poor one: it gives a log "
-            f"likelihood of {values[worst]:.1f} where a particle filter gives {values[worst] + gaps[worst]:.1f}. "
-            f"Estimates, intervals and comparisons of models may be wrong. Pass particles= to log_likelihood or "
-            f"posterior, such as particles={_PARTICLES[-1]}"
-        )
+        is_in_doubt = (np.abs(gaps) + errors >= _MATERIAL) & (sds < _HOPELESS_SD)
+        at = at[is_in_doubt]
+        values = values[is_in_doubt]
