@@ -288,8 +288,8 @@ def density(
 
     Notes
     -----
-    With the other inputs fixed, f(y) = Σ p(θ) / |∂x/∂θ| over all θ at which the solution is y. That is averaged over
-    the other inputs at Sobol points, which are added until the error is under 0.3% of the peak.
+    With the other inputs fixed, f(y) = Σ p(θ) / abs(∂x/∂θ) over all θ at which the solution is y. That is averaged
+    over the other inputs at Sobol points, which are added until the error is under 0.3% of the peak.
 
     Examples
     --------
