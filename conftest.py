@@ -1,3 +1,5 @@
+import warnings
+
 import matplotlib
 import pytest
 from hypothesis import Phase, settings
@@ -12,6 +14,13 @@ settings.register_profile(
     phases=[Phase.explicit, Phase.generate],
 )
 settings.load_profile("seeded")
+
+
+@pytest.hookimpl(optionalhook=True)
+def pytest_xdist_setupnodes():
+    """ArviZ's first import of a day writes a file, and fails if two workers do so at once."""
+    with warnings.catch_warnings(action="ignore", category=FutureWarning):  # it announces its next version
+        import arviz  # noqa: F401
 
 
 @pytest.fixture(scope="session")
