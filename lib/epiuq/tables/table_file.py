@@ -66,7 +66,8 @@ def _from_sheets(name: str, sheets: dict[str, Sheet], options: FileOptions) -> G
         joined.prose += grid.prose
         joined.titles = grid.titles
         joined.description += grid.description
-    joined.cells = pd.concat(parts).fillna("").astype(object)
+    columns = list(dict.fromkeys(column for part in parts for column in part))
+    joined.cells = pd.concat(part.reindex(columns=columns, fill_value="") for part in parts).astype(object)
     if others := [title for title in sheets if title not in dated]:
         joined.notes.append(
             f"sheets not read, since their names are no times: {listed(map(quoted, others), 8)}"

@@ -53,7 +53,7 @@ class Formula:
     def __call__(self, t: Any, x: Any, p: Any) -> Array:
         """Evaluate by NumPy, without compiling. Rows of x and p broadcast against each other and t."""
         sources: dict[str, Any] = {
-            "scalar": [np.float64(t)],
+            "scalar": [np.asarray(t, float)],
             "state": np.asarray(x, float),
             "input": np.asarray(p, float),
         }
