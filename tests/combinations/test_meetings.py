@@ -168,3 +168,10 @@ def test_reports_can_be_simulated_without_priors():
     arrivals = from_flows([Flow(None, "X", 5)], {}, {"X": 0})
     forecast = eq.prior_predictive(arrivals, [2], {}, eq.errors.Poisson(), 1, jumps=True)
     assert forecast.std["X"].item() == pytest.approx(20**0.5, rel=0.05)
+
+
+def test_a_share_that_noise_takes_below_zero_has_no_positives():
+    model = eq.Model({"p": "0"}, {}, {"p": 0.1}, noise={"W": {"p": 0.1}}, signed=["p"])
+    reports = eq.prior_predictive(model, [1], {}, {"p": eq.errors.Binomial(100)}, 1)
+    expected = 100 * 0.1 * (stats.norm.cdf(1) + stats.norm.pdf(1))  # the mean of a normal's positive part
+    assert reports.mean["p"].item() == pytest.approx(expected, rel=0.05)

@@ -83,6 +83,7 @@ class Binomial(CountErrors):
         return mean * scale
 
     def sample(self, mean: Array, scale: Array, rng: np.random.Generator) -> Array:
-        """Draw an observation for each of the model's values; NaN where that is no probability."""
+        """Draw an observation for each of the model's values; NaN where that is above one."""
+        # Noise can take a value below zero. That gives no positives, as it does with the other counts.
         drawn = rng.binomial(np.round(scale).astype(np.int64), mean.clip(0, 1))
-        return np.where(np.abs(mean - 0.5) <= 0.5 + _ROUNDING, drawn, np.nan)
+        return np.where(mean <= 1 + _ROUNDING, drawn, np.nan)
