@@ -318,7 +318,9 @@ def density(case, folder):
     """The area under the density up to each of the reference's quartiles must be that quartile's probability."""
     name, start = ("day", 1.1) if case.switch == "unknown time" else ("b", 0.6)
     variable = case.observed if name == "b" else "S"
-    found = eq.density(case.model(), [2.9], {name: stats.uniform(start, 0.6)}, variable, seed=1)
+    poles = ["beside a pole"] if case.limit == "threshold" else []  # where the solution turns back
+    with allowing(*poles):
+        found = eq.density(case.model(), [2.9], {name: stats.uniform(start, 0.6)}, variable, seed=1)
     evenly = {name: start + 0.6 * (np.arange(1000) + 0.5) / 1000}
     quartiles = np.quantile(reference.simulate(case, [2.9], evenly, 1000)[variable], [0.25, 0.5, 0.75])
     area = integrate.cumulative_trapezoid(found.values[0], found["value"], initial=0)

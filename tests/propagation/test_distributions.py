@@ -58,6 +58,15 @@ def test_each_time_gets_the_input_that_moves_it_and_the_default_values_cover_all
     assert mean == pytest.approx(eq.collocation(DECAY, [0, 1, 2], random, 6).mean["x"].values, rel=2e-3)
 
 
+def test_a_shallow_extremum_is_no_point_mass_but_a_short_plateau_is():
+    shallow = eq.density(function_of("1 + 0.01*(a - 0.5)^2", "a"), [1], {"a": UNIT}, "y", [1.001], seed=1)
+    assert shallow["point_mass"].item() < 1e-3
+    assert shallow.item() == pytest.approx(1 / np.sqrt(0.01 * 0.001), rel=0.01)
+    with pytest.warns(eq.TrustWarning, match="one value"):
+        short = eq.density(function_of("1 + max(abs(a - 0.5), 0.02)", "a"), [1], {"a": UNIT}, "y", seed=1)
+    assert short["point_mass"].item() == pytest.approx(0.04, abs=0.005)
+
+
 def test_probability_at_one_value_is_reported():
     with pytest.warns(eq.TrustWarning, match="t = 0, up to 100.0% .* one value"):
         assert list(eq.density(DECAY, [0, 1], {"k": UNIT}, "x", seed=1)["point_mass"].values.round(3)) == [

@@ -43,7 +43,10 @@ _REACH = 5.0  # normal scores; the probability beyond them is under one in a mil
 _REPLICATES = 8
 _PILOT_POINTS = 512
 _FIRST_NODES = 64
-_FIRST_LINES = 128  # in each replicate, and a sixteenth of that if there is one input
+_FIRST_LINES = 128  # in each replicate
+_LINES_OF_ONE_INPUT = 2  # they differ only by their shifts, so nodes are worth more
+_MOST_NODES = 2**15
+_PLATEAU = 1 / 512  # of the nodes, over which a solution must be flat to sit at one value
 _MOST_SOLUTIONS = 2**21
 _BATCH_VALUES = 2**21
 _GOAL = 0.003  # for each of the two errors, as a fraction of the peak
@@ -68,6 +71,17 @@ def _add_evenly(mass: float, start: float, end: float, values: Array, density: A
 
 
 @jitable
+def _is_on_plateau(x: Array, node: int, stride: int) -> bool:
+    """Tell whether a cell is flat, and stays so on one side. Beside an extremum, a narrow cell only seems flat."""
+    reach = int(_PLATEAU * x.size)
+    tolerance = _FLAT * abs(x[node])
+    before = x[max(node - reach, 0)]
+    after = x[min(node + reach, x.size - 1)]
+    stays_flat = min(abs(before - x[node]), abs(after - x[node])) <= tolerance
+    return stays_flat and abs(x[node + stride] - x[node]) <= tolerance
+
+
+@jitable
 def _add_line(
     x: Array, probabilities: Array, stride: int, values: Array, density: Array, lost: Array
 ) -> None:
@@ -87,7 +101,7 @@ def _add_line(
             extreme = start - curvature * vertex**2
             place = _add_evenly(mass * vertex, start, extreme, values, density, place)
             place = _add_evenly(mass * (1 - vertex), extreme, end, values, density, place)
-        elif abs(end - start) <= _FLAT * abs(start):
+        elif _is_on_plateau(x, node, stride):
             lost[_AT_ONE_VALUE] += mass
         else:
             place = _add_evenly(mass, start, end, values, density, place)
@@ -204,9 +218,9 @@ def _refined(
     `heights` has a typical height of the density at each time, in case the values miss its peak.
     """
     is_alone = whole.random.dimension == 1
-    lines = _FIRST_LINES // 16 if is_alone else _FIRST_LINES
+    lines = _LINES_OF_ONE_INPUT if is_alone else _FIRST_LINES
     nodes = _FIRST_NODES * 32 if is_alone else _FIRST_NODES
-    while rows.size and _REPLICATES * lines * nodes <= _MOST_SOLUTIONS:
+    while rows.size and nodes <= _MOST_NODES and _REPLICATES * lines * nodes <= _MOST_SOLUTIONS:
         task = functools.partial(replace(whole, times=whole.times[rows]).along, axis, lines, nodes, values)
         replicates = run_tasks(task, [streams.branch(n) for n in range(_REPLICATES)], None, "transforming")
         densities, coarse, lost = map(np.array, zip(*replicates))
