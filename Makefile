@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 JOBS ?= 2
 
-.PHONY: reproduce lint check test test-all test-lowest lab bench site refresh
+.PHONY: reproduce lint check test test-all test-long test-lowest lab bench site refresh
 
 reproduce: .venv/ready
 	$(BIN)/epiuq reproduce --out results --jobs $(JOBS)
@@ -20,7 +20,10 @@ test: lint
 	$(BIN)/pytest -q -n 2 --dist loadscope --nbval --nbval-current-env --nbval-sanitize-with tests/nbval.cfg notebooks
 
 test-all: test test-lowest
-	$(BIN)/pytest -q -n 2 --dist worksteal -m exhaustive
+	$(BIN)/pytest -q -n 2 --dist worksteal -m "exhaustive and not long"
+
+test-long: .venv/ready
+	$(BIN)/pytest -q -n 2 --dist worksteal -m long
 
 # The quick tests, with every library that epiuq imports at the lowest version that pyproject.toml allows.
 test-lowest: .venv/lowest/ready

@@ -100,6 +100,7 @@ def test_what_is_not_observed_changes_no_likelihood(study):
 
 
 @pytest.mark.exhaustive
+@pytest.mark.long
 @settings(max_examples=3)
 @given(studies)
 def test_the_samplers_agree_and_unobserved_counts_change_no_forecast(study):

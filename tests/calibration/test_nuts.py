@@ -110,6 +110,7 @@ def test_divergences_are_reported():
 
 
 @pytest.mark.exhaustive
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore:.*had divergences")  # whether one occurs depends on the processor
 def test_a_rate_for_each_of_twenty_weeks():
     rng = np.random.default_rng(1)

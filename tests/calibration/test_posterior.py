@@ -135,6 +135,7 @@ def test_defaults_converge_on_fitzhugh_nagumo():
 
 
 @pytest.mark.exhaustive
+@pytest.mark.long
 def test_defaults_converge_on_a_seasonal_epidemic_with_ten_unknowns():
     truth = {
         "beta": 0.9,

@@ -16,6 +16,7 @@ def test_tristan_da_cunha_has_the_log_likelihood_of_the_fitr_course():
 
 
 @pytest.mark.exhaustive
+@pytest.mark.long
 def test_tristan_da_cunha_has_the_posterior_of_the_fitr_course():
     _, post = timed_posterior("Tristan da Cunha, 6 unknowns", seed=1)
     published = pd.DataFrame(

@@ -12,12 +12,20 @@ COPIES = {
     for path in sorted(FOLDER.glob("notebooks/*.json"))
     for name, cells in json.loads(path.read_text()).items()
 }
+# These parameters only say how often the same calls are repeated, so smaller ones save time and lose nothing.
+SMALLER = {
+    "01_gonzalez_2008": "samples = 2000",
+    "02_cortes_2012": "samples = 20_000",
+    "05_calatayud_jornet_2021": "surveys = 10",
+}
 
 
 @pytest.mark.exhaustive
 @pytest.mark.parametrize("name", COPIES)
 def test_a_copy_of_a_released_notebook_runs_whole(name, tmp_path):
-    notebook = nbformat.v4.new_notebook(cells=[nbformat.v4.new_code_cell(code) for code in COPIES[name]])
+    parameters, *others = COPIES[name]
+    parameters += "\n" + SMALLER.get(name.partition("-")[2], "")
+    notebook = nbformat.v4.new_notebook(cells=list(map(nbformat.v4.new_code_cell, [parameters, *others])))
     notebook.metadata.language_info = {"name": "python"}
     executed = execute(notebook, name, {}, tmp_path)
     assert executed.cells[-1].execution_count == len(COPIES[name])
