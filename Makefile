@@ -47,10 +47,12 @@ refresh: reproduce
 	rm figures/*.png
 	cp results/figures/*.png figures/
 
+# pip compiles byte code on one core, and compileall on all. As in pip, a file that does not compile is no error.
 .venv/ready: pyproject.toml requirements.txt
 	@$(PYTHON) -c 'import sys; sys.exit("epiuq needs Python 3.11 or later; try: make PYTHON=python3.12" if sys.version_info < (3, 11) else 0)'
 	test -f $@ || $(PYTHON) -m venv --clear .venv
-	$(BIN)/python -m pip install --quiet --requirement requirements.txt --editable .
+	$(BIN)/python -m pip install --quiet --no-compile --requirement requirements.txt --editable .
+	$(BIN)/python -m compileall -qq -j 0 .venv/lib lib || true
 	touch $@
 
 .venv/bench .venv/site: .venv/ready

@@ -14,8 +14,11 @@ COPIES = {
 }
 # These parameters only say how often the same calls are repeated, so smaller ones save time and lose nothing.
 SMALLER = {
+    "00_overview": "largest = 4096",
     "01_gonzalez_2008": "samples = 2000",
     "02_cortes_2012": "samples = 20_000",
+    "03_santonja_chen_2012": "samples = 4096",
+    "04_calatayud_2021": "draws = 3000",
     "05_calatayud_jornet_2021": "surveys = 10",
 }
 
