@@ -5,8 +5,6 @@ import time
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
-from scipy import stats
 
 YEAR = 365.25
 LONDON_PARTICLES = 5000
@@ -20,6 +18,8 @@ H1N1 = """0.4893 1.4171 3.9675 15.4217 25.9461 46.7465 144.0326 139.2842 81.7569
 
 
 def series(name, numbers, spacing):
+    import pandas as pd
+
     values = np.array(numbers.split(), float)
     return pd.DataFrame({name: values}, spacing * np.arange(1, len(values) + 1))
 
@@ -71,6 +71,8 @@ def wandering_influenza():
 
 def london_tables():
     """Read the data of He, Ionides and King (2010) from pypomp's files. Day 0 is a week before the first report."""
+    import pandas as pd
+
     folder = Path(importlib.util.find_spec("pypomp").origin).parent / "data" / "uk_measles"
     reports = pd.read_csv(folder / "measles.csv.gz", parse_dates=["date"])
     reports = reports[(reports["unit"] == "London") & reports["date"].dt.year.between(1950, 1963)]
@@ -122,19 +124,29 @@ def london_pypomp():
     return run
 
 
-DURATION = stats.truncnorm(-2, np.inf, 2, 1)
-TRISTAN_PRIORS = {
-    "R0": stats.uniform(1, 49),
-    "Dlat": DURATION,
-    "Dinf": DURATION,
-    "alpha": stats.uniform(0, 1),
-    "Dimm": stats.uniform(0, 50),
-    "rho": stats.uniform(0, 1),
-}
-CONSETT_PRIORS = {"beta": stats.uniform(1, 29), "eta": stats.uniform(0, 1), "rho": stats.uniform(0, 1)}
+def consett_priors():
+    from scipy import stats
+
+    return {"beta": stats.uniform(1, 29), "eta": stats.uniform(0, 1), "rho": stats.uniform(0, 1)}
+
+
+def tristan_priors():
+    from scipy import stats
+
+    duration = stats.truncnorm(-2, np.inf, 2, 1)
+    return {
+        "R0": stats.uniform(1, 49),
+        "Dlat": duration,
+        "Dinf": duration,
+        "alpha": stats.uniform(0, 1),
+        "Dimm": stats.uniform(0, 50),
+        "rho": stats.uniform(0, 1),
+    }
+
+
 POSTERIORS = {
-    "Consett, 3 unknowns": (consett, CONSETT_PRIORS, 1 / 7),
-    "Tristan da Cunha, 6 unknowns": (tristan, TRISTAN_PRIORS, None),
+    "Consett, 3 unknowns": (consett, consett_priors, 1 / 7),
+    "Tristan da Cunha, 6 unknowns": (tristan, tristan_priors, None),
 }
 
 
@@ -142,8 +154,9 @@ def timed_posterior(name, seed):
     """Return the seconds that a posterior takes with the defaults, and the posterior."""
     import epiuq as eq
 
-    problem, priors, dt = POSTERIORS[name]
+    problem, make_priors, dt = POSTERIORS[name]
     model, data, errors = problem()
+    priors = make_priors()
     started = time.perf_counter()
     post = eq.posterior(model, data, priors, errors, seed=seed, jumps=True, dt=dt)
     return time.perf_counter() - started, post

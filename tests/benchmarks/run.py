@@ -18,19 +18,11 @@ import jumps
 import large_model
 import many_unknowns
 import numpy as np
+import outbreaks
 import psutil
 import works
 
 SETTLED_SECONDS = 5
-
-
-def london(contender):
-    """Import late, or pandas and scipy would count towards the memory of every other work."""
-    import outbreaks
-
-    return getattr(outbreaks, f"london_{contender}")()
-
-
 WORKS = {
     "Childhood SDE": works.SDE,
     "Childhood random ODE": ensembles.CHILDHOOD,
@@ -39,7 +31,7 @@ WORKS = {
     "Large model": large_model.WORK,
     "Exact jumps": jumps.EXACT_PATHS,
     "Particle filter": jumps.FILTER,
-    "London": works.Work([0.003], {name: functools.partial(london, name) for name in ("epiuq", "pypomp")}),
+    "London": works.Work([0.003], {"epiuq": outbreaks.london_epiuq, "pypomp": outbreaks.london_pypomp}),
     "Sobol indices": works.SOBOL,
     "Spain posterior": works.POSTERIOR,
     "24 unknowns": many_unknowns.WORK,
@@ -178,8 +170,6 @@ def waiting():
 
 
 def particle_posteriors():
-    import outbreaks
-
     heading(
         "Particle MCMC with the defaults", "", "seed", "s", "converged", "particles", "least effective draws"
     )
